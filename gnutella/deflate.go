@@ -1,0 +1,85 @@
+package gnutella
+
+import (
+	"encoding/binary"
+	"hash"
+	"hash/adler32"
+
+	"github.com/klauspost/compress/flate"
+)
+
+const (
+	// The levels below 7 find few matches between frames flushed one by one.
+	deflateLevel   = 8
+	maxStoredBlock = 0xFFFF
+)
+
+// Deflater encodes one direction of a deflated link. The zero value compresses,
+// and holds about 1 MiB from its first use.
+type Deflater struct {
+	// Store frames the data without compressing it. That is valid deflate and
+	// needs no memory, which suits a LAN. Set it before the first Append.
+	Store bool
+
+	sum        hash.Hash32 // nil until the zlib header is written
+	compressor *flate.Writer
+	out        appendWriter
+}
+
+// Append appends the encoding of p to dst, flushed so that the receiver can
+// decode all of it.
+func (z *Deflater) Append(dst, p []byte) []byte {
+	if len(p) == 0 {
+		return dst
+	}
+	dst = z.start(dst)
+	z.sum.Write(p)
+	if z.Store {
+		for len(p) > 0 {
+			n := min(len(p), maxStoredBlock)
+			dst, p = appendStored(dst, p[:n], false), p[n:]
+		}
+		// Some decoders release nothing until they meet an empty block.
+		return appendStored(dst, nil, false)
+	}
+	// Neither the level nor appendWriter can fail.
+	if z.compressor == nil {
+		z.compressor, _ = flate.NewWriter(&z.out, deflateLevel)
+	}
+	z.out = dst
+	_, _ = z.compressor.Write(p)
+	_ = z.compressor.Flush()
+	dst, z.out = z.out, nil
+	return dst
+}
+
+// AppendEnd appends the final block and the checksum. Nothing may follow.
+func (z *Deflater) AppendEnd(dst []byte) []byte {
+	dst = appendStored(z.start(dst), nil, true)
+	return z.sum.Sum(dst)
+}
+
+func (z *Deflater) start(dst []byte) []byte {
+	if z.sum != nil {
+		return dst
+	}
+	z.sum = adler32.New()
+	return append(dst, 0x78, 0x9C)
+}
+
+func appendStored(dst, p []byte, final bool) []byte {
+	var header byte
+	if final {
+		header = 1
+	}
+	dst = binary.LittleEndian.AppendUint16(append(dst, header), uint16(len(p)))
+	dst = binary.LittleEndian.AppendUint16(dst, ^uint16(len(p)))
+	return append(dst, p...)
+}
+
+type appendWriter []byte
+
+func (w *appendWriter) Write(p []byte) (int, error) {
+	*w = append(*w, p...)
+	return len(p), nil
+}

@@ -1,0 +1,24 @@
+// Package gnutella reads and writes the Gnutella wire protocol, versions 0.4
+// and 0.6.
+//
+// A [Handshake] watches both ends of a new connection until it can name the
+// [Protocol]. If that is Gnutella, each end's remaining bytes are frames:
+//
+//	if servent.Deflate {
+//		body = gnutella.NewInflater(body)
+//	}
+//	r := gnutella.NewReader(body, servent.SizeFlags)
+//	for {
+//		piece, err := r.Next()
+//		if err != nil {
+//			return err
+//		}
+//		if f := piece.Frame(); f != nil && f.Whole() && f.Type() == gnutella.TypeQuery {
+//			query, err := gnutella.ParseQuery(f.Payload())
+//			...
+//		}
+//	}
+//
+// Parsers return views of their input and do not allocate. Copy what must
+// outlive it.
+package gnutella
