@@ -1,0 +1,231 @@
+// Package cachetable is the query-hit table: the hits that each question drew,
+// within a lifetime, a number of hits and a number of bytes.
+//
+//	table := cachetable.New[struct{}](limits, nil)
+//	entry := table.Get(key, now)
+//	if entry == nil {
+//		entry = table.Add(key, now)
+//	}
+//	table.Append(entry, cachetable.Hit{Payload: payload, Hops: hops})
+//
+// The least recently used entries are evicted, whole. A table starts no
+// goroutine, never reads the clock and is not safe for concurrent use.
+package cachetable
+
+import (
+	"bytes"
+	"hash/maphash"
+	"math"
+	"time"
+	"unsafe"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+)
+
+// indexBytes is what the LRU spends on an entry: a list node, and a map slot at
+// the lowest load that the map reaches. It also covers allocator rounding.
+const indexBytes = 192
+
+// Limits bound a table. All must be positive.
+type Limits struct {
+	Lifetime    time.Duration // from capture; use never renews it
+	Hits        int           // in all entries
+	Bytes       int           // of memory, keys and empty entries included
+	AnswerBytes int           // of payload in one entry
+}
+
+// Reason says why an entry left the table.
+type Reason uint8
+
+// The reasons.
+const (
+	Expired Reason = iota // it outlived its lifetime
+	Evicted               // its room was needed
+	Removed               // the caller asked
+)
+
+// Usage is what a table holds.
+type Usage struct{ Entries, Hits, Bytes int }
+
+// Table maps questions to entries, each with an S for the caller's own use.
+type Table[S any] struct {
+	limits Limits
+	left   func(*Entry[S], Reason)
+
+	// Keyed by hash, so that a lookup need not build a string. Entries hold
+	// their keys, and a collision costs only the older entry.
+	lru        *simplelru.LRU[uint64, *Entry[S]]
+	seed       maphash.Seed
+	byNeighbor map[Neighbor]*Entry[S]
+	serial     uint64
+	usage      Usage
+}
+
+// New returns an empty table. left, unless nil, is called with each entry that
+// has just left, and must not use the table.
+func New[S any](limits Limits, left func(*Entry[S], Reason)) *Table[S] {
+	// The LRU only keeps the order. The limits are ours, so its size is no bound.
+	lru, _ := simplelru.NewLRU[uint64, *Entry[S]](math.MaxInt, nil)
+	return &Table[S]{limits: limits, left: left, lru: lru, seed: maphash.MakeSeed(), byNeighbor: map[Neighbor]*Entry[S]{}}
+}
+
+// Get returns the live entry under key, or nil, and marks it as used.
+func (t *Table[S]) Get(key Key, now time.Time) *Entry[S] {
+	e, ok := t.lru.Get(t.hash(key))
+	if !ok || !e.key.Equal(key) {
+		return nil
+	}
+	return t.unlessExpired(e, now)
+}
+
+// Resolve returns the entry that ref came from, or nil if it has left.
+func (t *Table[S]) Resolve(ref Ref, now time.Time) *Entry[S] {
+	e, ok := t.lru.Peek(ref.hash)
+	if !ok || e.ref != ref {
+		return nil
+	}
+	return t.unlessExpired(e, now)
+}
+
+// Add puts an empty entry under a copy of key, in place of any that is there.
+// It returns nil if the byte budget cannot hold even that.
+func (t *Table[S]) Add(key Key, now time.Time) *Entry[S] {
+	t.Expire(now)
+	hash := t.hash(key)
+	if old, ok := t.lru.Peek(hash); ok {
+		t.drop(old, Removed)
+	}
+	t.serial++
+	e := &Entry[S]{key: key.Clone(), ref: Ref{hash, t.serial}, captured: now}
+	if e.emptyBytes() > t.limits.Bytes {
+		return nil
+	}
+	if e.next = t.byNeighbor[key.Neighbor]; e.next != nil {
+		e.next.prev = e
+	}
+	t.byNeighbor[key.Neighbor] = e
+	t.lru.Add(hash, e)
+	t.usage.Entries++
+	t.charge(e, e.emptyBytes())
+	t.makeRoom()
+	return e
+}
+
+// Append adds a copy of hit to e. An answer that outgrows a limit is spoiled
+// rather than cut short. Append reports whether the hit was stored.
+func (t *Table[S]) Append(e *Entry[S], hit Hit) bool {
+	if e.spoiled || !t.holds(e) {
+		return false
+	}
+	hit.Payload = bytes.Clone(hit.Payload)
+	hits := append(e.hits, hit) //nolint:gocritic // kept only if it fits
+	cost := cap(hit.Payload) + (cap(hits)-cap(e.hits))*int(unsafe.Sizeof(hit))
+	if e.payloads+len(hit.Payload) > t.limits.AnswerBytes || len(hits) > t.limits.Hits || e.bytes+cost > t.limits.Bytes {
+		t.Spoil(e)
+		return false
+	}
+	e.hits = hits
+	e.payloads += len(hit.Payload)
+	t.usage.Hits++
+	t.charge(e, cost)
+	t.lru.Get(e.ref.hash) // so that room is made at the others' cost
+	t.makeRoom()
+	return true
+}
+
+// Spoil frees e's hits and marks it as not to be served. The entry stays for its
+// lifetime, so that the same answer is not collected again and again.
+func (t *Table[S]) Spoil(e *Entry[S]) {
+	if !t.holds(e) {
+		return
+	}
+	t.usage.Hits -= len(e.hits)
+	t.charge(e, e.emptyBytes()-e.bytes)
+	e.hits, e.payloads, e.spoiled = nil, 0, true
+}
+
+// Remove takes e out of the table, if it is there.
+func (t *Table[S]) Remove(e *Entry[S]) {
+	if t.holds(e) {
+		t.drop(e, Removed)
+	}
+}
+
+// RemoveNeighbor takes out all that a neighbor has answered.
+func (t *Table[S]) RemoveNeighbor(n Neighbor) {
+	for e := t.byNeighbor[n]; e != nil; e = t.byNeighbor[n] {
+		t.drop(e, Removed)
+	}
+}
+
+// Expire frees expired entries from the least recently used end. Others are
+// never returned, and are freed within one more lifetime.
+func (t *Table[S]) Expire(now time.Time) {
+	for {
+		if _, e, ok := t.lru.GetOldest(); !ok || t.unlessExpired(e, now) != nil {
+			return
+		}
+	}
+}
+
+// Usage returns what the table holds.
+func (t *Table[S]) Usage() Usage { return t.usage }
+
+func (t *Table[S]) hash(key Key) uint64 {
+	return maphash.Comparable(t.seed, struct {
+		text, variant uint64
+		neighbor      Neighbor
+		ttl           uint8
+	}{maphash.Bytes(t.seed, key.Text), maphash.Bytes(t.seed, key.Variant), key.Neighbor, key.TTL})
+}
+
+func (t *Table[S]) holds(e *Entry[S]) bool {
+	held, _ := t.lru.Peek(e.ref.hash)
+	return held == e
+}
+
+func (t *Table[S]) unlessExpired(e *Entry[S], now time.Time) *Entry[S] {
+	if now.Sub(e.captured) < t.limits.Lifetime {
+		return e
+	}
+	t.drop(e, Expired)
+	return nil
+}
+
+func (t *Table[S]) charge(e *Entry[S], bytes int) {
+	e.bytes += bytes
+	t.usage.Bytes += bytes
+}
+
+func (t *Table[S]) makeRoom() {
+	for t.usage.Hits > t.limits.Hits || t.usage.Bytes > t.limits.Bytes {
+		_, e, _ := t.lru.GetOldest()
+		t.drop(e, Evicted)
+	}
+}
+
+func (t *Table[S]) drop(e *Entry[S], why Reason) {
+	t.lru.Remove(e.ref.hash)
+	switch {
+	case e.prev != nil:
+		e.prev.next = e.next
+	case e.next != nil:
+		t.byNeighbor[e.key.Neighbor] = e.next
+	default:
+		delete(t.byNeighbor, e.key.Neighbor)
+	}
+	if e.next != nil {
+		e.next.prev = e.prev
+	}
+	e.prev, e.next = nil, nil
+	t.usage.Entries--
+	t.usage.Hits -= len(e.hits)
+	t.usage.Bytes -= e.bytes
+	if t.left != nil {
+		t.left(e, why)
+	}
+}
+
+func (e *Entry[S]) emptyBytes() int {
+	return int(unsafe.Sizeof(*e)) + indexBytes + len(e.key.Text) + len(e.key.Variant)
+}
