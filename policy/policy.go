@@ -1,0 +1,104 @@
+// Package policy is the interface between gwproxy's engine and a caching
+// strategy. The smallest useful policy is:
+//
+//	func (Policy) Decide(q *policy.Query, cache policy.Cache) policy.Action {
+//		if answer, ok := cache.Find(q.Key); ok {
+//			cache.Serve(answer)
+//			return policy.Answered
+//		}
+//		return policy.Learn
+//	}
+//
+// The engine records what each neighbor answered to each question, and owns the
+// rules that keep links safe: what may be cached, when an answer is complete,
+// how long it lives, and how it is replayed. A policy chooses among what those
+// rules allow: what to answer with, what to keep, where a query goes on to, and
+// what to evict early.
+//
+// An engine calls its policy from one goroutine at a time. A policy does no I/O
+// and never reads the clock, so the same code runs on a gateway, on a capture
+// and in a simulation.
+package policy
+
+import (
+	"time"
+
+	"github.com/gwproxy/gwproxy/cachetable"
+	"github.com/gwproxy/gwproxy/gnutella"
+)
+
+// Policy decides the fate of each cacheable query. It may also be an [Indexer]
+// or a [LinkWatcher].
+type Policy interface {
+	// Decide must not keep q or cache after it returns.
+	Decide(q *Query, cache Cache) Action
+}
+
+// Action is what becomes of a query.
+type Action uint8
+
+const (
+	// Pass forwards the query and keeps nothing.
+	Pass Action = iota
+	// Learn forwards the query and records the hits that it draws under its key.
+	Learn
+	// Answered drops the query, and the asker gets what [Cache.Serve] was given.
+	// If the engine accepted none of that, the query passes.
+	Answered
+	// Withhold drops the query unanswered: it is not for this neighbor.
+	Withhold
+)
+
+// Peer is one end of a link.
+type Peer struct {
+	ID cachetable.Neighbor
+	gnutella.Servent
+}
+
+// Query is a cacheable query on its way from an asker to a neighbor.
+type Query struct {
+	Key             cachetable.Key
+	MUID            gnutella.MUID
+	Hops            uint8
+	Asker, Neighbor *Peer
+	Now             time.Time
+}
+
+// Answer is what a neighbor returned for a question. No hits means silence.
+type Answer struct {
+	Key      cachetable.Key
+	Captured time.Time
+	// Hits belongs to the cache. To serve fewer, or in another order, set it to
+	// a slice of your own.
+	Hits []cachetable.Hit
+}
+
+// Cache is the engine's table as one query may see it. Only the engine
+// implements it, and it may gain methods.
+type Cache interface {
+	// Find returns the answer under key if it is fit to serve now: complete,
+	// unexpired and, if silent, trusted.
+	Find(key cachetable.Key) (Answer, bool)
+	// Serve adds an answer from Find to the reply. It takes effect if Decide
+	// returns [Answered]. The engine drops a MUID that the entry has answered
+	// before. From another neighbor's answer it leaves out hits that need Push,
+	// and shows the rest as at least two hops away.
+	Serve(Answer)
+	// Evict removes the entry under key ahead of the table's own LRU order.
+	Evict(key cachetable.Key)
+}
+
+// Indexer is a policy that finds entries by something other than their exact
+// key, such as text or file name. The keys and hits that it is given stay valid
+// and must not be changed. Its index is bounded if it forgets what is Removed.
+type Indexer interface {
+	Added(key cachetable.Key)
+	Heard(key cachetable.Key, hit cachetable.Hit)
+	Removed(key cachetable.Key)
+}
+
+// LinkWatcher is a policy that needs the overlay's shape to route queries.
+type LinkWatcher interface {
+	Linked(inside, outside *Peer)
+	Unlinked(inside, outside *Peer)
+}
