@@ -1,0 +1,61 @@
+package engine
+
+import (
+	"errors"
+
+	"github.com/gwproxy/gwproxy/cachetable"
+	"github.com/gwproxy/gwproxy/gnutella"
+)
+
+// Outcome is what the cache made of a query.
+type Outcome uint8
+
+// The outcomes from OutOfBand on are the reasons to bypass the cache.
+const (
+	Unseen    Outcome = iota // not a query, or not in a cached direction
+	CacheHit                 // answered from the cache
+	Miss                     // forwarded for want of an answer
+	Duplicate                // dropped: the cache had answered its MUID
+	Withheld                 // dropped by the policy's routing
+
+	OutOfBand // its hits travel by UDP
+	LastHop   // it goes no further, so caching it saves nothing
+	Listing   // it asks for a library, or for what is new
+	Unknown   // it is malformed, or has an unknown flag or extension
+	Unready   // the link is ending, or cannot take a reply now
+
+	outcomes
+)
+
+// Bypasses lists the outcomes of queries that the cache could not consider.
+var Bypasses = []Outcome{OutOfBand, LastHop, Listing, Unknown, Unready}
+
+func (o Outcome) String() string {
+	return [...]string{
+		"unseen", "hit", "miss", "duplicate", "withheld",
+		"out_of_band", "last_hop", "listing", "unknown", "unready",
+	}[o]
+}
+
+func bypassFor(err error) Outcome {
+	switch {
+	case errors.Is(err, gnutella.ErrOutOfBand):
+		return OutOfBand
+	case errors.Is(err, gnutella.ErrListing):
+		return Listing
+	}
+	return Unknown
+}
+
+// Flow counts one kind of message by the [Side] that it came from or went to.
+type Flow struct{ From, To [2]uint64 }
+
+// Counters is an engine's account of itself.
+type Counters struct {
+	Queries, Hits Flow
+	Outcomes      [outcomes]uint64
+	// WANBytesSaved counts frames at their uncompressed size.
+	WANBytesSaved uint64
+	Usage         cachetable.Usage
+	Left          [cachetable.Removed + 1]uint64
+}

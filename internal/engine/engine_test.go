@@ -1,0 +1,200 @@
+package engine
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"net/netip"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/policy/gateway"
+)
+
+// rig is one link, with frames that take a new MUID for each use.
+type rig struct {
+	*Link
+	now   time.Time
+	reply []byte
+}
+
+func newRig(e *Engine, port uint16) *rig {
+	addr := func(ip string) Endpoint { return Endpoint{Addr: netip.AddrPortFrom(netip.MustParseAddr(ip), port)} }
+	return &rig{Link: e.Open([2]Endpoint{addr("10.0.0.1"), addr("192.0.2.1")}), now: time.Unix(1e9, 0)}
+}
+
+func newEngine(mode Mode, change func(*Rules)) *Engine {
+	rules := must(Profile("safe"))
+	if change != nil {
+		change(&rules)
+	}
+	return New(Config{Mode: mode, Rules: rules, Policy: gateway.Policy{}})
+}
+
+func (r *rig) send(from Side, f gnutella.Frame, muid uint64) Verdict {
+	binary.LittleEndian.PutUint64(f, muid)
+	v := r.Handle(Arrival{From: from, Frame: f, At: r.now}, r.reply[:0])
+	r.reply = v.Reply
+	return v
+}
+
+func queryFor(text string) gnutella.Frame {
+	return gnutella.AppendFrame(nil, gnutella.MUID{}, gnutella.TypeQuery, 3, 1, []byte("\xB9\x00"+text+"\x00\xC3\x82PR@"))
+}
+
+func someHit() gnutella.Frame {
+	payload := gnutella.AppendHit(nil, gnutella.Hit{}, []gnutella.Result{{Name: bytes.Repeat([]byte("n"), 200)}})
+	return gnutella.AppendFrame(nil, gnutella.MUID{}, gnutella.TypeHit, 3, 0, payload)
+}
+
+func TestPassingAndServingAllocateNothing(t *testing.T) {
+	r := newRig(newEngine(Forward, func(r *Rules) { r.Misses = 64 }), 1)
+	known, hit := queryFor("known"), someHit()
+	r.send(Inside, known, 0)
+	r.send(Outside, hit, 0)
+	r.now = r.now.Add(time.Minute)
+	outOfBand := queryFor("udp")
+	outOfBand.Payload()[0] |= 0x04
+	ping := gnutella.AppendFrame(nil, gnutella.MUID{}, gnutella.TypePing, 1, 0, nil)
+
+	muid := uint64(0)
+	round := func() {
+		muid += 2
+		r.send(Inside, ping, muid)
+		r.send(Inside, outOfBand, muid)
+		r.send(Outside, known, muid)
+		r.send(Outside, hit, muid)
+		r.send(Inside, hit, muid)
+		if v := r.send(Inside, known, muid+1); v.Outcome != CacheHit {
+			t.Fatalf("got %v", v.Outcome)
+		}
+	}
+	for range 1000 {
+		round()
+	}
+	if allocs := testing.AllocsPerRun(1000, round); allocs != 0 {
+		t.Errorf("%v allocations a round", allocs)
+	}
+}
+
+func TestEndlessDistinctQueriesStayWithinEveryBound(t *testing.T) {
+	const budget, misses = 1 << 20, 5000
+	e := newEngine(Forward, func(r *Rules) { r.Bytes, r.Misses = budget, misses })
+	r, hit := newRig(e, 1), someHit()
+	for n := range uint64(50_000) {
+		r.send(Inside, queryFor(fmt.Sprint("query ", n)), n)
+		if n%3 == 0 {
+			r.send(Outside, hit, n)
+		}
+	}
+	u := e.Counters(r.now).Usage
+	if listed := len(r.ends[Outside].unsettled); u.Bytes > budget || u.Bytes < budget*9/10 || e.misses.Len() > misses || listed > 4*u.Entries {
+		t.Errorf("usage %+v, %d misses, %d listed as unsettled", u, e.misses.Len(), listed)
+	}
+	r.Close(r.now)
+	if u := e.Counters(r.now).Usage; u.Bytes != 0 || len(e.peers) > 0 || len(e.links) > 0 {
+		t.Errorf("after closing: %+v, %d peers, %d links", u, len(e.peers), len(e.links))
+	}
+}
+
+func TestWithNothingSettledOutputEqualsInput(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		r := newRig(newEngine(Both, nil), 1)
+		for range 40 {
+			f := rapid.OneOf(
+				rapid.Map(rapid.StringMatching("[ab]"), queryFor),
+				rapid.Just(someHit()),
+				rapid.Custom(func(t *rapid.T) gnutella.Frame {
+					typ := rapid.SampledFrom([]gnutella.Type{0, 0x30, 0x31, 0x80, 0x81, 0xCD}).Draw(t, "type")
+					return gnutella.AppendFrame(nil, gnutella.MUID{}, typ, 2, 0, rapid.SliceOf(rapid.Byte()).Draw(t, "payload"))
+				}),
+			).Draw(t, "frame")
+			v := r.send(Side(rapid.IntRange(0, 1).Draw(t, "side")), f, rapid.Uint64Range(0, 5).Draw(t, "muid"))
+			if !bytes.Equal(v.Forward, f) || len(v.Reply) > 0 {
+				t.Fatalf("%x became %x with reply %x", f, v.Forward, v.Reply)
+			}
+		}
+	})
+}
+
+// FuzzEngine plays any stream on a link, each frame from the side and at the
+// pace that its MUID's last byte picks.
+func FuzzEngine(f *testing.F) {
+	late := queryFor("a")
+	late[15] = 0xF0
+	hit := someHit()
+	hit[15] = 1
+	f.Add(bytes.Join([][]byte{queryFor("a"), hit, late}, nil), true)
+	f.Fuzz(func(t *testing.T, stream []byte, safe bool) {
+		rules := must(Profile(map[bool]string{true: "safe", false: "paper"}[safe]))
+		rules.Bytes, rules.Misses = 4000, 4
+		e := New(Config{Mode: Both, Rules: rules, Policy: gateway.Policy{}})
+		r, frames := newRig(e, 1), gnutella.NewReader(bytes.NewReader(stream), true)
+		for piece, err := frames.Next(); err == nil; piece, err = frames.Next() {
+			f := piece.Frame()
+			if f == nil {
+				continue
+			}
+			from := Side(f[15] & 1)
+			f[15] &^= 1
+			r.now = r.now.Add(time.Duration(f[15]) * time.Second / 4)
+			v := r.Handle(Arrival{From: from, Frame: f, At: r.now}, nil)
+			if !f.Whole() && !bytes.Equal(v.Forward, f) || len(v.Reply) > 0 && v.Outcome != CacheHit || e.table.Usage().Bytes > rules.Bytes {
+				t.Fatalf("%x: %+v", f, v)
+			}
+		}
+	})
+}
+
+func BenchmarkPass(b *testing.B) {
+	r, hit := newRig(newEngine(Forward, nil), 1), someHit()
+	b.ReportAllocs()
+	for muid := uint64(0); b.Loop(); muid++ {
+		r.send(Outside, hit, muid)
+	}
+}
+
+func BenchmarkMiss(b *testing.B) {
+	r, query := newRig(newEngine(Forward, nil), 1), queryFor("0000000000000000")
+	b.ReportAllocs()
+	for muid := uint64(0); b.Loop(); muid++ {
+		_ = fmt.Appendf(query.Payload()[:2], "%016x", muid)
+		r.send(Inside, query, muid)
+	}
+}
+
+// BenchmarkCacheHit serves from a full cache of 350,000 hits, one link a core.
+func BenchmarkCacheHit(b *testing.B) {
+	const links, entries = 10, 35_000
+	e := newEngine(Forward, func(r *Rules) { r.Bytes, r.Misses = 1<<30, 1<<20 })
+	rigs := make(chan *rig, links)
+	for port := range uint16(links) {
+		r, hit := newRig(e, port), someHit()
+		for n := range uint64(entries) {
+			r.send(Inside, queryFor(fmt.Sprintf("%08d", n)), n)
+			r.send(Outside, hit, n)
+		}
+		r.now = r.now.Add(time.Minute)
+		rigs <- r
+	}
+	queries := make([]gnutella.Frame, entries)
+	for n := range queries {
+		queries[n] = queryFor(fmt.Sprintf("%08d", n*7919%entries))
+	}
+	b.ReportAllocs()
+	b.ResetTimer()
+	b.RunParallel(func(pb *testing.PB) {
+		r, query := <-rigs, queryFor("00000000")
+		defer func() { rigs <- r }()
+		for muid := uint64(entries); pb.Next(); muid++ {
+			copy(query, queries[muid%entries])
+			if v := r.send(Inside, query, muid); v.Outcome != CacheHit {
+				b.Errorf("got %v", v.Outcome)
+				return
+			}
+		}
+	})
+}

@@ -1,0 +1,102 @@
+package engine
+
+import "github.com/gwproxy/gwproxy/policy"
+
+func (l *Link) handleQuery(in Arrival, v *Verdict) {
+	e, to := l.engine, in.From.Other()
+	cached := e.mode.caches(in.From)
+	var q question
+	if cached {
+		q, v.Outcome = l.read(in)
+	}
+
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	cause := l.noteSent(in)
+	if cached {
+		l.decide(in, q, cause, v)
+		e.counters.Outcomes[v.Outcome]++
+	}
+	e.counters.Queries.From[in.From]++
+	switch {
+	case v.Forward != nil:
+		e.counters.Queries.To[to]++
+		if to == Outside {
+			l.chargeWAN(in)
+		}
+	case to == Outside:
+		e.counters.WANBytesSaved += uint64(len(in.Frame))
+	}
+}
+
+// noteSent remembers that the asker knows this MUID, and so will not answer it.
+// If the asker is relaying a query that the engine is recording, noteSent
+// returns that entry.
+func (l *Link) noteSent(in Arrival) (cause *entry) {
+	e := l.engine
+	if !e.mode.caches(in.From.Other()) {
+		return nil
+	}
+	key := l.ends[in.From].missKey(in.Frame.MUID())
+	m := e.misses.Get(key, in.At)
+	if m == nil {
+		e.misses.Add(key, miss{link: l.id, ttl: in.Frame.TTL()}, in.At)
+		return nil
+	}
+	cause = e.table.Resolve(m.entry, in.At)
+	// Nobody sends a query back where it came from. So this one crossed ours on
+	// the wire, and ours will be dropped as a duplicate: that is no silence.
+	if cause != nil && m.link == l.id && empty(cause) {
+		e.table.Remove(cause)
+		return nil
+	}
+	return cause
+}
+
+// decide settles a query in a cached direction.
+func (l *Link) decide(in Arrival, q question, cause *entry, v *Verdict) {
+	e, f := l.engine, in.Frame
+	asker, neighbor := &l.ends[in.From], &l.ends[in.From.Other()]
+	if v.Outcome == Unseen && (asker.gone || neighbor.gone || neighbor.unheard || !e.routesSteady(neighbor, in.At)) {
+		v.Outcome = Unready
+	}
+
+	// A neighbor answers a MUID that it knows in part or not at all. The cache
+	// can neither learn from that nor stand in for it.
+	key := neighbor.missKey(f.MUID())
+	if m := e.misses.Get(key, in.At); m != nil {
+		if f.TTL() > m.ttl {
+			// The search goes further, and its rounds' hits cannot be told apart.
+			m.ttl = f.TTL()
+			e.stopRecording(m, in.At)
+		}
+		if v.Outcome == Unseen {
+			v.Outcome = Miss
+		}
+		return
+	}
+
+	m := miss{link: l.id, ttl: f.TTL()}
+	if v.Outcome == Unseen {
+		action := e.lookup.run(l, in, q)
+		switch {
+		case action == policy.Withhold:
+			v.Forward, v.Outcome = nil, Withheld
+		case action == policy.Answered && len(e.lookup.served) > 0:
+			e.lookup.answer(l, in, q, cause, v)
+		default:
+			v.Outcome = Miss
+		}
+		if action == policy.Learn {
+			m.entry, m.minSpeed = l.startRecording(in, q.key), q.minSpeed
+		}
+		e.lookup.reset()
+	}
+	if v.Forward == nil {
+		return
+	}
+	e.misses.Add(key, m, in.At)
+	if m.minSpeed != 0 {
+		v.Forward = asker.withoutSpeed(f)
+	}
+}

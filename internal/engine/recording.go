@@ -1,0 +1,181 @@
+package engine
+
+import (
+	"math"
+	"slices"
+	"time"
+
+	"github.com/gwproxy/gwproxy/cachetable"
+	"github.com/gwproxy/gwproxy/gnutella"
+)
+
+// An entry is filled by one query. While it is empty, every query that misses
+// it is a candidate, and the first to draw a hit becomes its source. The hits of
+// two queries are never mixed: they would repeat each other.
+type entry = cachetable.Entry[recording]
+
+// recording is how far the filling of an entry has come.
+type recording struct {
+	active    int64  // Unix nanoseconds of the last hit or witness
+	source    uint32 // the link that the hits came on
+	wanBytes  uint32 // in reverse mode, what relaying the query cost the WAN
+	witnesses uint8  // queries that count towards trusting its silence
+}
+
+// miss is what the miss table holds for a MUID that a neighbor knows.
+type miss struct {
+	entry    cachetable.Ref // zero if the query teaches nothing
+	link     uint32
+	wanBytes uint32
+	minSpeed uint16 // the speed that was zeroed
+	ttl      uint8
+	isSource bool
+}
+
+func empty(en *entry) bool { return len(en.Hits()) == 0 && !en.Spoiled() }
+
+func (e *Engine) settled(en *entry, now time.Time) bool {
+	return e.rules.Settle == 0 || now.UnixNano()-en.State.active >= int64(e.rules.Settle)
+}
+
+// Silence proves little: servents quietly drop what they take for a repeat.
+func (e *Engine) witnessesNeeded() uint8 {
+	if e.rules.ConfirmSilence {
+		return 2
+	}
+	return 1
+}
+
+// With hops 0 a person is waiting, and gtk-gnutella throttles a leaf's repeats.
+func (e *Engine) mayMeetSilence(hops uint8) bool { return hops > 0 || !e.rules.ConfirmSilence }
+
+// startRecording makes a query that missed a candidate to fill its entry.
+func (l *Link) startRecording(in Arrival, key cachetable.Key) cachetable.Ref {
+	e := l.engine
+	en := e.table.Get(key, in.At)
+	if en == nil {
+		if en = e.table.Add(key, in.At); en == nil {
+			return cachetable.Ref{}
+		}
+		if e.indexer != nil {
+			e.indexer.Added(en.Key())
+		}
+	}
+	if !empty(en) {
+		return cachetable.Ref{}
+	}
+	if en.State.witnesses < e.witnessesNeeded() && e.mayMeetSilence(in.Frame.Hops()) {
+		en.State.witnesses++
+		e.unsettle(en, &l.ends[in.From.Other()], in.At)
+	}
+	return en.Ref()
+}
+
+func (l *Link) handleHit(in Arrival, v *Verdict) {
+	e, f, to := l.engine, in.Frame, in.From.Other()
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.counters.Hits.From[in.From]++
+	if in.From == Outside {
+		l.chargeWAN(in)
+	}
+	if m := e.misses.Get(l.ends[in.From].missKey(f.MUID()), in.At); m != nil && m.link == l.id {
+		l.record(in, m)
+		if f.Whole() && !fastEnough(f.Payload(), m.minSpeed) {
+			v.Forward = nil
+			return
+		}
+	}
+	e.counters.Hits.To[to]++
+}
+
+func (l *Link) record(in Arrival, m *miss) {
+	e, f, neighbor := l.engine, in.Frame, &l.ends[in.From]
+	en := e.table.Resolve(m.entry, in.At)
+	if en == nil || !m.isSource && !empty(en) {
+		return
+	}
+	m.isSource, en.State.source, en.State.wanBytes = true, l.id, m.wanBytes
+	if hit, err := gnutella.ParseHit(f.Payload()); err != nil || !f.Whole() || !hit.Replayable() {
+		e.table.Spoil(en)
+		return
+	}
+	if !e.table.Append(en, cachetable.Hit{Payload: f.Payload(), Hops: f.Hops()}) {
+		return
+	}
+	e.unsettle(en, neighbor, in.At)
+	if e.indexer != nil {
+		e.indexer.Heard(en.Key(), en.Hits()[len(en.Hits())-1])
+	}
+}
+
+// unsettle restarts an entry's wait, and lists it where a hangup will find it.
+func (e *Engine) unsettle(en *entry, neighbor *end, now time.Time) {
+	en.State.active = now.UnixNano()
+	list := neighbor.unsettled
+	if e.rules.Settle == 0 || len(list) > 0 && list[len(list)-1] == en.Ref() {
+		return
+	}
+	// Pruning before the list grows keeps it within a few times the number of
+	// unsettled entries, which the cache's own limits bound.
+	if len(list) == cap(list) {
+		list = slices.DeleteFunc(list, func(ref cachetable.Ref) bool {
+			other := e.table.Resolve(ref, now)
+			return other == nil || e.settled(other, now)
+		})
+		list = slices.Grow(list, len(list)+1)
+	}
+	neighbor.unsettled = append(list, en.Ref())
+}
+
+// handleStop ends the recording of a search that its asker has called off.
+func (l *Link) handleStop(in Arrival) {
+	e := l.engine
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if m := e.misses.Get(l.ends[in.From.Other()].missKey(in.Frame.MUID()), in.At); m != nil && m.link == l.id {
+		e.stopRecording(m, in.At)
+	}
+}
+
+// stopRecording gives up on the hits that a query may yet draw.
+func (e *Engine) stopRecording(m *miss, now time.Time) {
+	if en := e.table.Resolve(m.entry, now); en != nil {
+		e.abandon(en, m.isSource, now)
+	}
+	m.entry = cachetable.Ref{}
+}
+
+// abandonAll gives up on all that a neighbor may still be answering on a link.
+func (l *Link) abandonAll(neighbor *end, now time.Time) {
+	for _, ref := range neighbor.unsettled {
+		if en := l.engine.table.Resolve(ref, now); en != nil {
+			l.engine.abandon(en, en.State.source == l.id, now)
+		}
+	}
+	neighbor.unsettled = nil
+}
+
+// abandon removes an entry if the query that was cut short leaves it incomplete.
+func (e *Engine) abandon(en *entry, wasSource bool, now time.Time) {
+	if !e.settled(en, now) && (wasSource || empty(en)) {
+		e.table.Remove(en)
+	}
+}
+
+// chargeWAN notes a frame that crossed the WAN because the inside servent is
+// relaying a query. Answering that query from the cache will save as much.
+func (l *Link) chargeWAN(in Arrival) {
+	e := l.engine
+	if !e.mode.caches(Outside) {
+		return
+	}
+	m := e.misses.Get(l.ends[Inside].missKey(in.Frame.MUID()), in.At)
+	if m == nil {
+		return
+	}
+	m.wanBytes = uint32(min(uint64(m.wanBytes)+uint64(len(in.Frame)), math.MaxUint32))
+	if en := e.table.Resolve(m.entry, in.At); en != nil && (m.isSource || empty(en)) {
+		en.State.wanBytes = m.wanBytes
+	}
+}

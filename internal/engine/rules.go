@@ -1,0 +1,85 @@
+package engine
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/gwproxy/gwproxy/cachetable"
+)
+
+// Side is one side of the gateway.
+type Side uint8
+
+// The two sides.
+const (
+	Inside Side = iota
+	Outside
+)
+
+// Other returns the opposite side.
+func (s Side) Other() Side { return s ^ 1 }
+
+// Mode says whose queries are cached. The zero Mode caches nothing.
+type Mode uint8
+
+// Forward caches the queries that go out, Reverse those that come in.
+const (
+	Forward Mode = 1 << Inside
+	Reverse Mode = 1 << Outside
+	Both         = Forward | Reverse
+)
+
+// ParseMode reads a mode's name.
+func ParseMode(name string) (Mode, error) {
+	for m := Forward; m <= Both; m++ {
+		if m.String() == name {
+			return m, nil
+		}
+	}
+	return 0, fmt.Errorf("unknown mode %q: use forward, reverse or both", name)
+}
+
+func (m Mode) String() string { return [...]string{"none", "forward", "reverse", "both"}[m] }
+
+func (m Mode) caches(asker Side) bool { return m&(1<<asker) != 0 }
+
+// Rules are the caching options. docs/caching.md gives the reason for each.
+type Rules struct {
+	cachetable.Limits
+	// Misses bounds the MUIDs that the miss table remembers.
+	Misses int
+	// Settle is how long an entry must go without a new hit to be served.
+	Settle time.Duration
+	// StrictKey adds hops and the asker's role to the key, and in reverse mode
+	// the asker itself.
+	StrictKey bool
+	// Purge forgets a neighbor's answers when its last link closes or its QRP
+	// table changes.
+	Purge bool
+	// ConfirmSilence serves an empty answer only once two queries have met it,
+	// and never to a query with hops 0.
+	ConfirmSilence bool
+	// LegacySpeedOnly zeroes a minimum speed only towards a legacy servent.
+	LegacySpeedOnly bool
+}
+
+// missAge is how long a MUID is remembered: the longest that a search runs.
+const missAge = 10 * time.Minute
+
+// Profile returns the rules that a profile's name stands for.
+func Profile(name string) (Rules, error) {
+	rules := Rules{
+		Limits: cachetable.Limits{Hits: 350_000, Bytes: 256 << 20, AnswerBytes: 128 << 10},
+		Misses: 1 << 18,
+	}
+	switch name {
+	case "paper":
+		rules.Lifetime = 30 * time.Minute
+	case "safe":
+		rules.Lifetime, rules.Settle = 5*time.Minute, 10*time.Second
+		rules.StrictKey, rules.Purge, rules.ConfirmSilence, rules.LegacySpeedOnly = true, true, true, true
+	default:
+		return Rules{}, fmt.Errorf("unknown profile %q: use safe or paper", name)
+	}
+	return rules, nil
+}

@@ -1,0 +1,255 @@
+package engine
+
+import (
+	"bytes"
+	"encoding/hex"
+	"fmt"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/policy"
+	"github.com/gwproxy/gwproxy/policy/gateway"
+)
+
+// TestStories plays each file in testdata. testdata/README.md has the language.
+func TestStories(t *testing.T) {
+	files, _ := filepath.Glob("testdata/*.story")
+	if len(files) == 0 {
+		t.Fatal("no stories")
+	}
+	for _, file := range files {
+		t.Run(strings.TrimSuffix(filepath.Base(file), ".story"), func(t *testing.T) {
+			text, err := os.ReadFile(file)
+			if err != nil {
+				t.Fatal(err)
+			}
+			s := story{t: t, now: time.Unix(1e9, 0)}
+			for i, line := range strings.Split(string(text), "\n") {
+				if line == "" || line[0] == '#' {
+					continue
+				}
+				command, want, _ := strings.Cut(line, "=>")
+				if got, want := s.play(parseWords(command)), strings.TrimSpace(want); got != want {
+					t.Fatalf("%s:%d: %s\n got: %s\nwant: %s", file, i+1, command, got, want)
+				}
+			}
+		})
+	}
+}
+
+var wordPattern = regexp.MustCompile(`(?:[^\s"]|"[^"]*")+`)
+
+// words is a command: bare words in order, and name=value options.
+type words struct {
+	bare    []string
+	options map[string]string
+}
+
+func parseWords(line string) words {
+	w := words{options: map[string]string{}}
+	for _, word := range wordPattern.FindAllString(line, -1) {
+		if name, value, ok := strings.Cut(word, "="); ok {
+			w.options[name] = unquote(value)
+		} else {
+			w.bare = append(w.bare, unquote(word))
+		}
+	}
+	return w
+}
+
+func unquote(word string) string {
+	if s, err := strconv.Unquote(word); err == nil {
+		return s
+	}
+	return word
+}
+
+func must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+func (w words) number(name string, otherwise int) int {
+	if value, ok := w.options[name]; ok {
+		return must(strconv.Atoi(value))
+	}
+	return otherwise
+}
+
+type actor struct {
+	side Side
+	Endpoint
+}
+
+type story struct {
+	t        *testing.T
+	now      time.Time
+	engine   *Engine
+	actors   map[string]actor
+	links    map[string]*Link
+	payloads map[string]bool // of every hit sent
+}
+
+func (s *story) play(w words) string {
+	switch verb := w.bare[0]; verb {
+	case "cache":
+		s.start(w)
+	case "inside":
+		s.declare(Inside, w)
+	case "outside":
+		s.declare(Outside, w)
+	case "link":
+		for _, acceptor := range w.bare[2:] {
+			s.link(w.bare[1], acceptor)
+		}
+	case "close":
+		s.links[w.bare[1]+">"+w.bare[2]].Close(s.now)
+	case "stall", "resume":
+		s.links[w.bare[1]+">"+w.bare[2]].Stall(s.actors[w.bare[1]].side, verb == "stall", s.now)
+	case "wait":
+		s.now = s.now.Add(must(time.ParseDuration(w.bare[1])))
+	case "stored":
+		u := s.engine.Counters(s.now).Usage
+		return fmt.Sprintf("entries=%d hits=%d", u.Entries, u.Hits)
+	case "rows":
+		c := s.engine.Counters(s.now)
+		rows := func(f Flow) []uint64 { return []uint64{f.From[Outside], f.To[Inside], f.From[Inside], f.To[Outside]} }
+		return fmt.Sprintf("queries %v hits %v saved %d", rows(c.Queries), rows(c.Hits), c.WANBytesSaved)
+	default:
+		return s.send(verb, w)
+	}
+	return ""
+}
+
+func (s *story) start(w words) {
+	rules := must(Profile(w.bare[1]))
+	rules.Hits, rules.Bytes = w.number("hits", rules.Hits), w.number("bytes", rules.Bytes)
+	rules.AnswerBytes, rules.Misses = w.number("answer", rules.AnswerBytes), w.number("misses", rules.Misses)
+	rules.StrictKey = rules.StrictKey && w.options["key"] != "loose"
+	var p policy.Policy = gateway.Policy{}
+	if w.options["policy"] == "by-text" {
+		p = &byText{}
+	}
+	s.engine = New(Config{Mode: must(ParseMode(w.bare[2])), Rules: rules, Policy: p})
+	s.actors, s.links, s.payloads = map[string]actor{}, map[string]*Link{}, map[string]bool{}
+}
+
+func (s *story) declare(side Side, w words) {
+	for _, name := range w.bare[1:] {
+		a := actor{side: side}
+		a.Addr = netip.AddrPortFrom(netip.AddrFrom4([4]byte{10, byte(side), 0, byte(len(s.actors))}), 6346)
+		if addr, ok := w.options["addr"]; ok {
+			a.Addr = netip.MustParseAddrPort(addr)
+		}
+		a.Servent = gnutella.Servent{
+			Role: gnutella.RoleUltrapeer, Legacy: w.options["is"] == "legacy",
+			ListenPort: uint16(w.number("listen", 0)), Degree: w.number("degree", 0),
+		}
+		if w.options["is"] == "leaf" {
+			a.Servent.Role = gnutella.RoleLeaf
+		}
+		s.actors[name] = a
+	}
+}
+
+func (s *story) link(opener, acceptor string) {
+	a, b := s.actors[opener], s.actors[acceptor]
+	a.Opened = true
+	var ends [2]Endpoint
+	ends[a.side], ends[b.side] = a.Endpoint, b.Endpoint
+	l := s.engine.Open(ends)
+	s.links[opener+">"+acceptor], s.links[acceptor+">"+opener] = l, l
+}
+
+func (s *story) frame(w words) gnutella.Frame {
+	var muid gnutella.MUID
+	var typ gnutella.Type
+	var payload []byte
+	if len(w.bare) > 2 {
+		copy(muid[:], w.bare[2])
+	}
+	hops := 0
+	switch w.bare[1] {
+	case "query":
+		q := gnutella.Query{Flags: [2]byte{0x80, 0}, Text: []byte(w.bare[3]), Extensions: []byte(w.options["ext"])}
+		if flags, ok := w.options["flags"]; ok {
+			q.Flags = [2]byte(must(hex.DecodeString(flags)))
+		}
+		if speed := w.number("speed", -1); speed >= 0 {
+			q.Flags = [2]byte{byte(speed), byte(speed >> 8)}
+		}
+		typ, payload, hops = gnutella.TypeQuery, q.Append(nil), 1
+	case "hit":
+		payload = gnutella.AppendHit(nil, gnutella.Hit{Speed: uint32(w.number("speed", 1000))},
+			[]gnutella.Result{{Name: []byte(w.bare[3]), Extensions: bytes.Repeat([]byte("x"), w.number("pad", 0))}})
+		payload = append(append(payload[:len(payload)-16], w.options["trailer"]...), make([]byte, 16)...)
+		typ, payload = gnutella.TypeHit, payload[:w.number("cut", len(payload))]
+		s.payloads[string(payload)] = true
+	case "reset":
+		typ, payload = gnutella.TypeQRP, []byte{0, 0, 0, byte(w.number("size", 1)), 0, 7}
+	case "patch":
+		typ, payload = gnutella.TypeQRP, append([]byte{1, byte(w.number("n", 1)), byte(w.number("of", 1)), 0, 4}, w.bare[2]...)
+	case "stop":
+		typ, payload = gnutella.TypeVendor, []byte("BEAR\x0C\x00\x01\x00\xFF\xFF")
+	case "bye":
+		typ = gnutella.TypeBye
+	default:
+		s.t.Fatalf("unknown message %q", w.bare[1])
+	}
+	f := gnutella.AppendFrame(nil, muid, typ, uint8(w.number("ttl", 3)), uint8(w.number("hops", hops)), payload)
+	if w.options["is"] == "flagged" {
+		f[gnutella.HeaderSize-1] |= 0x80
+	}
+	return f
+}
+
+func (s *story) send(route string, w words) string {
+	sender, _, _ := strings.Cut(route, ">")
+	f := s.frame(w)
+	sent := bytes.Clone(f)
+	v := s.links[route].Handle(Arrival{From: s.actors[sender].side, Frame: f, At: s.now, SenderBusy: w.options["is"] == "busy"}, nil)
+	forwarded := v.Outcome != CacheHit && v.Outcome != Duplicate && v.Outcome != Withheld
+	if !bytes.Equal(f, sent) || f.Type() == gnutella.TypeQuery && (v.Forward != nil) != forwarded {
+		s.t.Fatalf("%s: frame changed in place, or %v with forward %x", route, v.Outcome, v.Forward)
+	}
+	var said []string
+	switch {
+	case v.Outcome != Unseen:
+		said = append(said, v.Outcome.String())
+	case v.Forward == nil:
+		said = append(said, "dropped")
+	}
+	if v.Forward != nil && !bytes.Equal(v.Forward, sent) {
+		clear(f.Payload()[:2])
+		said = append(said, map[bool]string{true: "speed=0", false: "damaged"}[bytes.Equal(v.Forward, f)])
+	}
+	return strings.Join(append(said, s.describeReply(v.Reply, f, w.options["show"] == "all")...), " ")
+}
+
+func (s *story) describeReply(reply []byte, query gnutella.Frame, showAll bool) (said []string) {
+	for r := gnutella.NewReader(bytes.NewReader(reply), false); ; {
+		piece, err := r.Next()
+		if err != nil {
+			return said
+		}
+		f := piece.Frame()
+		if f.Type() != gnutella.TypeHit || f.MUID() != query.MUID() || !s.payloads[string(f.Payload())] {
+			s.t.Fatalf("reply %x is not a recorded hit under the query's MUID", f)
+		}
+		for result := range must(gnutella.ParseHit(f.Payload())).Results {
+			said = append(said, string(result.Name))
+		}
+		if showAll {
+			said = append(said, fmt.Sprintf("(ttl %d, hops %d)", f.TTL(), f.Hops()))
+		}
+	}
+}

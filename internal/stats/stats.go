@@ -1,0 +1,134 @@
+// Package stats is the one shape in which gwproxy reports on traffic, as JSON and
+// as a table. Its JSON keys are a promise to users: add, but never rename.
+package stats
+
+import (
+	"encoding/json"
+	"io"
+
+	"github.com/gwproxy/gwproxy/internal/engine"
+)
+
+// Report is what arrived, and what each cache made of it.
+type Report struct {
+	Connections Connections `json:"connections"`
+	Frames      Directions  `json:"frames"`
+	Runs        []Run       `json:"runs"`
+}
+
+// Connections counts connections by what they spoke.
+type Connections struct {
+	Gnutella uint64 `json:"gnutella"`
+	TLS      uint64 `json:"tls"`
+	G2       uint64 `json:"g2"`
+	HTTP     uint64 `json:"http"`
+	Refused  uint64 `json:"refused"`
+	Other    uint64 `json:"other"`
+}
+
+// Directions counts the frames that arrived from inside and from outside.
+type Directions struct {
+	Outbound Frames `json:"outbound"`
+	Inbound  Frames `json:"inbound"`
+}
+
+// Frames counts frames by type.
+type Frames struct {
+	Ping     uint64 `json:"ping"`
+	Pong     uint64 `json:"pong"`
+	Query    uint64 `json:"query"`
+	QueryHit uint64 `json:"queryhit"`
+	Push     uint64 `json:"push"`
+	Bye      uint64 `json:"bye"`
+	QRP      uint64 `json:"qrp"`
+	Vendor   uint64 `json:"vendor"`
+	Other    uint64 `json:"other"`
+}
+
+// Label says which cache a run describes.
+type Label struct {
+	Mode    string `json:"mode"`
+	Policy  string `json:"policy"`
+	Profile string `json:"profile"`
+}
+
+// Run is the traffic as it is, or would be, with one cache at work.
+type Run struct {
+	Label
+	Queries       Flow              `json:"queries"`
+	Hits          Flow              `json:"hits"`
+	Cache         Cache             `json:"cache"`
+	Bypassed      map[string]uint64 `json:"bypassed"`
+	Stored        Stored            `json:"stored"`
+	WANBytesSaved uint64            `json:"wan_bytes_saved"`
+	// Recall and Precision are nil where the true answers are unknown.
+	Recall    *float64 `json:"recall"`
+	Precision *float64 `json:"precision"`
+}
+
+// Flow is four of the eight rows of the paper's traffic table.
+type Flow struct {
+	FromOutside uint64 `json:"from_outside"`
+	ToInside    uint64 `json:"to_inside"`
+	FromInside  uint64 `json:"from_inside"`
+	ToOutside   uint64 `json:"to_outside"`
+}
+
+// Cache counts the queries in a cached direction by their outcome.
+type Cache struct {
+	Hit       uint64 `json:"hit"`
+	Miss      uint64 `json:"miss"`
+	Duplicate uint64 `json:"duplicate"`
+	Bypass    uint64 `json:"bypass"`
+	Withheld  uint64 `json:"withheld"`
+}
+
+// Stored is what the cache holds.
+type Stored struct {
+	Entries int `json:"entries"`
+	Hits    int `json:"hits"`
+	Bytes   int `json:"bytes"`
+}
+
+// NewRun reports an engine's counters.
+func NewRun(label Label, c engine.Counters) Run {
+	r := Run{
+		Label: label, Queries: newFlow(c.Queries), Hits: newFlow(c.Hits),
+		Cache: Cache{
+			Hit: c.Outcomes[engine.CacheHit], Miss: c.Outcomes[engine.Miss],
+			Duplicate: c.Outcomes[engine.Duplicate], Withheld: c.Outcomes[engine.Withheld],
+		},
+		Bypassed: map[string]uint64{}, Stored: Stored(c.Usage), WANBytesSaved: c.WANBytesSaved,
+	}
+	for _, reason := range engine.Bypasses {
+		r.Bypassed[reason.String()] = c.Outcomes[reason]
+		r.Cache.Bypass += c.Outcomes[reason]
+	}
+	return r
+}
+
+func newFlow(f engine.Flow) Flow {
+	return Flow{
+		FromOutside: f.From[engine.Outside], ToInside: f.To[engine.Inside],
+		FromInside: f.From[engine.Inside], ToOutside: f.To[engine.Outside],
+	}
+}
+
+// MissRatio is the share of cacheable queries that were forwarded, or nil if
+// there were none.
+func (c Cache) MissRatio() *float64 { return Share(c.Miss, c.Hit+c.Miss+c.Duplicate+c.Withheld) }
+
+// Share returns part/whole, or nil if whole is 0.
+func Share(part, whole uint64) *float64 {
+	if whole == 0 {
+		return nil
+	}
+	return new(float64(part) / float64(whole))
+}
+
+// WriteJSON prints v for a program to read.
+func WriteJSON(w io.Writer, v any) error {
+	enc := json.NewEncoder(w)
+	enc.SetIndent("", "  ")
+	return enc.Encode(v)
+}

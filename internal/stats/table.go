@@ -1,0 +1,97 @@
+package stats
+
+import (
+	"fmt"
+	"io"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// Row is one line of the comparison: a title and a cell for each run.
+type Row struct {
+	Title string
+	Cells []string
+}
+
+// Compare sets runs side by side, in groups of rows. The first holds the heads.
+func Compare(runs []Run) [][]Row {
+	row := func(title string, cell func(Run) string) Row {
+		r := Row{Title: title}
+		for _, run := range runs {
+			r.Cells = append(r.Cells, cell(run))
+		}
+		return r
+	}
+	count := func(title string, n func(Run) uint64) Row {
+		return row(title, func(r Run) string { return Count(n(r)) })
+	}
+	flow := func(noun string, of func(Run) Flow) []Row {
+		return []Row{
+			count(noun+" received from outside", func(r Run) uint64 { return of(r).FromOutside }),
+			count(noun+" sent to inside", func(r Run) uint64 { return of(r).ToInside }),
+			count(noun+" received from inside", func(r Run) uint64 { return of(r).FromInside }),
+			count(noun+" sent to outside", func(r Run) uint64 { return of(r).ToOutside }),
+		}
+	}
+
+	heads := []Row{row("", func(r Run) string { return r.Mode })}
+	if slices.ContainsFunc(runs, func(r Run) bool { return r.Policy != runs[0].Policy }) {
+		heads = append(heads, row("", func(r Run) string { return r.Policy }))
+	}
+	return [][]Row{
+		heads,
+		flow("Queries", func(r Run) Flow { return r.Queries }),
+		flow("Hits", func(r Run) Flow { return r.Hits }),
+		{
+			count("Cache hits", func(r Run) uint64 { return r.Cache.Hit }),
+			row("Miss ratio", func(r Run) string { return Percent(r.Cache.MissRatio()) }),
+			count("WAN bytes saved, uncompressed", func(r Run) uint64 { return r.WANBytesSaved }),
+			row("Recall", func(r Run) string { return Percent(r.Recall) }),
+			row("Precision", func(r Run) string { return Percent(r.Precision) }),
+		},
+	}
+}
+
+// WriteTable prints groups of rows with their cells right-aligned.
+func WriteTable(w io.Writer, groups [][]Row) error {
+	titleWidth, cellWidth := 0, 0
+	for _, row := range slices.Concat(groups...) {
+		titleWidth = max(titleWidth, len(row.Title))
+		for _, cell := range row.Cells {
+			cellWidth = max(cellWidth, len(cell))
+		}
+	}
+	var out strings.Builder
+	for i, group := range groups {
+		if i > 1 {
+			out.WriteByte('\n')
+		}
+		for _, row := range group {
+			fmt.Fprintf(&out, "%-*s", titleWidth, row.Title)
+			for _, cell := range row.Cells {
+				fmt.Fprintf(&out, "   %*s", cellWidth, cell)
+			}
+			out.WriteByte('\n')
+		}
+	}
+	_, err := io.WriteString(w, out.String())
+	return err
+}
+
+// Count writes n with its thousands set apart.
+func Count(n uint64) string {
+	s := strconv.FormatUint(n, 10)
+	for i := len(s) - 3; i > 0; i -= 3 {
+		s = s[:i] + "," + s[i:]
+	}
+	return s
+}
+
+// Percent writes a share, or a dash for one that is unknown.
+func Percent(share *float64) string {
+	if share == nil {
+		return "-"
+	}
+	return fmt.Sprintf("%.1f%%", 100**share)
+}
