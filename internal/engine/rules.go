@@ -2,6 +2,8 @@ package engine
 
 import (
 	"fmt"
+	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/gwproxy/gwproxy/cachetable"
@@ -18,6 +20,14 @@ const (
 
 // Other returns the opposite side.
 func (s Side) Other() Side { return s ^ 1 }
+
+// SideOf returns the side that an address is on, given the inside networks.
+func SideOf(addr netip.Addr, inside []netip.Prefix) Side {
+	if slices.ContainsFunc(inside, func(p netip.Prefix) bool { return p.Contains(addr) }) {
+		return Inside
+	}
+	return Outside
+}
 
 // Mode says whose queries are cached. The zero Mode caches nothing.
 type Mode uint8

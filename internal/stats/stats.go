@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"io"
 
+	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/internal/engine"
 )
 
@@ -52,6 +53,12 @@ type Label struct {
 	Profile string `json:"profile"`
 }
 
+// Setup is a cache to run, and the label to report it under.
+type Setup struct {
+	Label  Label
+	Config engine.Config
+}
+
 // Run is the traffic as it is, or would be, with one cache at work.
 type Run struct {
 	Label
@@ -60,6 +67,7 @@ type Run struct {
 	Cache         Cache             `json:"cache"`
 	Bypassed      map[string]uint64 `json:"bypassed"`
 	Stored        Stored            `json:"stored"`
+	Removed       map[string]uint64 `json:"removed"`
 	WANBytesSaved uint64            `json:"wan_bytes_saved"`
 	// Recall and Precision are nil where the true answers are unknown.
 	Recall    *float64 `json:"recall"`
@@ -99,6 +107,9 @@ func NewRun(label Label, c engine.Counters) Run {
 			Duplicate: c.Outcomes[engine.Duplicate], Withheld: c.Outcomes[engine.Withheld],
 		},
 		Bypassed: map[string]uint64{}, Stored: Stored(c.Usage), WANBytesSaved: c.WANBytesSaved,
+		Removed: map[string]uint64{
+			"expired": c.Left[cachetable.Expired], "evicted": c.Left[cachetable.Evicted], "purged": c.Left[cachetable.Removed],
+		},
 	}
 	for _, reason := range engine.Bypasses {
 		r.Bypassed[reason.String()] = c.Outcomes[reason]

@@ -1,0 +1,103 @@
+package proxy
+
+import (
+	"errors"
+	"io"
+	"net"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/internal/engine"
+)
+
+// socketBuffer caps each kernel buffer of a link. Servents sense congestion
+// through TCP and shed queries; megabytes of slack would hide it from them.
+const socketBuffer = 128 << 10
+
+// opening is the time before a connection's protocol is known.
+type opening struct {
+	mu        sync.Mutex
+	handshake gnutella.Handshake
+	decided   chan struct{}
+	timer     *time.Timer
+}
+
+// relayOpening forwards one end's bytes as they come, until the protocol is
+// known. It returns those that were read but belong to what follows.
+func (c *connection) relayOpening(from gnutella.End) (early []byte, err error) {
+	buf := make([]byte, 2<<10)
+	for done := false; !done; {
+		n, err := c.legs[from].Read(buf)
+		if errors.Is(err, io.EOF) {
+			c.giveUpOpening()
+			break
+		}
+		if err != nil {
+			return nil, err
+		}
+		var handshake int
+		handshake, done = c.watchOpening(from, buf[:n])
+		if handshake > 0 {
+			if _, err := c.legs[from.Other()].Write(buf[:handshake]); err != nil {
+				return nil, err
+			}
+		}
+		early = buf[handshake:n]
+	}
+	// Whether a server's body is frames depends on the client's last block.
+	<-c.opening.decided
+	return early, nil
+}
+
+// watchOpening returns how many bytes of p to forward at once, and whether this
+// end's part in the opening is over.
+func (c *connection) watchOpening(from gnutella.End, p []byte) (n int, done bool) {
+	o := &c.opening
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.handshake.Protocol() != gnutella.Undecided {
+		return 0, true
+	}
+	n = o.handshake.Feed(from, p)
+	if o.handshake.Protocol() == gnutella.Undecided {
+		return n, o.handshake.Done(from)
+	}
+	c.decide()
+	return n, true
+}
+
+// giveUpOpening makes a tunnel of a connection that is still undecided.
+func (c *connection) giveUpOpening() {
+	o := &c.opening
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.handshake.Protocol() == gnutella.Undecided {
+		o.handshake.GiveUp()
+		c.decide()
+	}
+}
+
+func (c *connection) decide() {
+	defer close(c.opening.decided)
+	s, h := c.server, &c.opening.handshake
+	client, server := remote(c.legs[gnutella.Client]), remote(c.legs[gnutella.Server])
+	s.traffic.Connection(h.Protocol())
+	s.Log.Debug("connection", "client", client, "server", server, "protocol", h.Protocol().String())
+	if h.Protocol() != gnutella.Gnutella {
+		return
+	}
+	for _, end := range []gnutella.End{gnutella.Client, gnutella.Server} {
+		_ = c.legs[end].SetReadBuffer(socketBuffer)
+		_ = c.legs[end].SetWriteBuffer(socketBuffer)
+		c.servents[end] = h.Servent(end)
+		c.outlets[end] = newOutlet(c, end, h.Servent(end.Other()).Deflate)
+	}
+	c.link = s.Engine.Open(engine.Endpoints(h, client, server, c.clientSide))
+}
+
+func remote(conn *net.TCPConn) netip.AddrPort {
+	addr := conn.RemoteAddr().(*net.TCPAddr).AddrPort()
+	return netip.AddrPortFrom(addr.Addr().Unmap(), addr.Port())
+}

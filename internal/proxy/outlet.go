@@ -1,0 +1,179 @@
+package proxy
+
+import (
+	"net"
+	"sync"
+	"time"
+
+	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/internal/engine"
+)
+
+const (
+	// replyQueue is how much may wait for an asker before its queries go to the
+	// neighbor instead. The queue can pass it by one batch and one answer.
+	replyQueue = 64 << 10
+	// replyWait is how long a burst of queries waits for room in that queue.
+	replyWait = 100 * time.Millisecond
+	// stallAfter is how long a write may block before the engine is told.
+	stallAfter = time.Second
+)
+
+// An outlet writes to one end of a link: the other end's frames, and between
+// them the cache's replies. Replies are queued, so that an end that does not
+// read never stops its own frames from flowing.
+type outlet struct {
+	link *connection
+	conn *net.TCPConn
+	feed engine.Side // whose frames it carries
+
+	writing  sync.Mutex // held across a write, and guards the next four
+	eager    *eagerWriter
+	deflater *gnutella.Deflater // nil on a plain stream
+	midFrame bool               // or still in the handshake
+	err      error
+
+	mu       sync.Mutex // never held across a write
+	replies  buffer
+	draining bool
+	sealed   bool
+	taken    chan struct{} // signals that the queue has emptied
+}
+
+func newOutlet(c *connection, to gnutella.End, deflate bool) *outlet {
+	o := &outlet{
+		link: c, conn: c.legs[to], feed: c.side(to.Other()), eager: newEagerWriter(c.legs[to]),
+		midFrame: true, taken: make(chan struct{}, 1),
+	}
+	if deflate {
+		// Compression is worth its memory and time only on the WAN.
+		o.deflater = &gnutella.Deflater{Store: c.side(to) == engine.Inside}
+	}
+	return o
+}
+
+// send writes the other end's bytes. midFrame says that they stop inside a frame.
+func (o *outlet) send(p []byte, midFrame bool) error {
+	o.writing.Lock()
+	defer o.writing.Unlock()
+	held := o.midFrame
+	o.writeReplies()
+	o.write(p)
+	if o.midFrame = midFrame; held {
+		o.writeReplies()
+	}
+	return o.err
+}
+
+// reply queues whole frames, and reports whether there is room for more.
+func (o *outlet) reply(frames []byte) (room bool) {
+	o.mu.Lock()
+	if !o.sealed {
+		o.replies.append(frames)
+		if !o.draining {
+			o.draining = true
+			o.link.helpers.Go(o.drain)
+		}
+	}
+	o.mu.Unlock()
+	if !o.full() {
+		return true
+	}
+	timeout := time.After(replyWait)
+	for o.full() {
+		select {
+		case <-o.taken:
+		case <-timeout:
+			return false
+		}
+	}
+	return true
+}
+
+func (o *outlet) full() bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.replies.len() >= replyQueue
+}
+
+// seal turns away further replies: nothing may follow a Bye.
+func (o *outlet) seal() {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.sealed = true
+}
+
+// finish writes the last replies and, if the sender ended its deflate stream,
+// ends ours.
+func (o *outlet) finish(endStream bool) error {
+	o.seal()
+	o.writing.Lock()
+	defer o.writing.Unlock()
+	o.writeReplies()
+	if endStream {
+		o.put(o.deflater.AppendEnd(nil))
+	}
+	return o.err
+}
+
+func (o *outlet) drain() {
+	_ = o.link.guard(func() error {
+		o.writing.Lock()
+		defer o.writing.Unlock()
+		o.mu.Lock()
+		o.draining = false
+		o.mu.Unlock()
+		o.writeReplies()
+		return nil // the pumps meet o.err, or the dead socket, for themselves
+	})
+}
+
+func (o *outlet) writeReplies() {
+	if o.midFrame {
+		return
+	}
+	o.mu.Lock()
+	replies := o.replies
+	o.replies = buffer{}
+	o.mu.Unlock()
+	if replies.len() == 0 {
+		return
+	}
+	select {
+	case o.taken <- struct{}{}:
+	default:
+	}
+	o.write(replies.bytes())
+	replies.release()
+}
+
+func (o *outlet) write(p []byte) {
+	if o.deflater == nil {
+		o.put(p)
+		return
+	}
+	var wire buffer
+	wire.set(o.deflater.Append(wire.bytes(), p))
+	o.put(wire.bytes())
+	wire.release()
+}
+
+func (o *outlet) put(p []byte) {
+	if o.err != nil || len(p) == 0 {
+		return
+	}
+	if p = p[o.eager.write(p):]; len(p) == 0 {
+		return
+	}
+	link, now := o.link.link, o.link.server.Now
+	told := make(chan struct{})
+	timer := time.AfterFunc(stallAfter, func() {
+		defer close(told)
+		_ = o.link.guard(func() error { link.Stall(o.feed, true, now()); return nil })
+	})
+	_, o.err = o.conn.Write(p)
+	if !timer.Stop() {
+		<-told
+		link.Stall(o.feed, false, now())
+	}
+}

@@ -1,0 +1,139 @@
+package proxy
+
+import (
+	"errors"
+	"io"
+	"net"
+	"time"
+
+	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/internal/engine"
+)
+
+// batchSize is how much a pump gathers before it writes, if the input does not
+// pause first. It bounds what one read of a deflated link can grow into.
+const batchSize = 32 << 10
+
+// A pump carries the frames of one direction of a link. It writes before every
+// read of its socket, so the frames of one read share a write, none waits for
+// more input, and a slow receiver slows the sender.
+type pump struct {
+	conn         *connection
+	src          *net.TCPConn
+	servent      gnutella.Servent
+	side         engine.Side
+	onward, back *outlet
+
+	early      []byte // read with the handshake
+	now        time.Time
+	batch      buffer // for onward
+	replies    buffer // for back
+	midFrame   bool   // the stream so far stops inside a frame
+	senderBusy bool
+}
+
+func newPump(c *connection, from gnutella.End, early []byte) *pump {
+	return &pump{
+		conn: c, src: c.legs[from], servent: c.servents[from], side: c.side(from),
+		onward: c.outlets[from.Other()], back: c.outlets[from], early: early,
+	}
+}
+
+// run returns nil once the sender has closed and all is delivered.
+func (p *pump) run() error {
+	// Writing nothing lets out any replies that were waiting for the handshake.
+	if err := p.onward.send(nil, false); err != nil {
+		return err
+	}
+	var body io.Reader = p
+	var inflater *gnutella.Inflater
+	if p.servent.Deflate {
+		inflater = gnutella.NewInflater(p)
+		body = inflater
+	}
+	err := p.relayFrames(gnutella.NewReader(body, p.servent.SizeFlags))
+	p.conn.link.Hangup(p.side, p.conn.server.Now())
+	finished := inflater != nil && inflater.Finished()
+	if err = errors.Join(err, p.flush(), p.onward.finish(finished)); err != nil || !finished {
+		return err
+	}
+	rest, err := inflater.Rest()
+	if err == nil {
+		_, err = io.Copy(p.onward.conn, rest)
+	}
+	return ignoreEOF(err)
+}
+
+func (p *pump) relayFrames(frames *gnutella.Reader) error {
+	for {
+		piece, err := frames.Next()
+		if err != nil {
+			return ignoreEOF(err)
+		}
+		out := piece.Bytes
+		if f := piece.Frame(); f != nil {
+			out = p.decide(f)
+		}
+		p.batch.append(out)
+		p.midFrame = !piece.Last
+		// The end of a streamed frame goes at once: replies may be waiting for it.
+		if !piece.First || p.batch.len() >= batchSize || p.replies.len() >= batchSize {
+			if err := p.flush(); err != nil {
+				return err
+			}
+		}
+	}
+}
+
+func (p *pump) decide(f gnutella.Frame) (forward []byte) {
+	s := p.conn.server
+	s.traffic.Frame(p.side, f.Type())
+	var replies []byte
+	switch f.Type() {
+	case gnutella.TypeQuery:
+		p.senderBusy = p.senderBusy && p.back.full()
+		replies = p.replies.bytes()
+	case gnutella.TypeBye:
+		p.onward.seal()
+	}
+	v := p.conn.link.Handle(engine.Arrival{From: p.side, Frame: f, At: p.now, SenderBusy: p.senderBusy}, replies)
+	if v.Outcome == engine.CacheHit {
+		p.replies.set(v.Reply)
+	}
+	if s.LogQueries && v.Outcome != engine.Unseen {
+		query, _ := gnutella.ParseQuery(f.Payload())
+		s.Log.Info("query", "asker", remote(p.src), "text", string(query.Text), "outcome", v.Outcome.String())
+	}
+	return v.Forward
+}
+
+// Read is the frames' source.
+func (p *pump) Read(b []byte) (n int, err error) {
+	if len(p.early) > 0 {
+		n = copy(b, p.early)
+		p.early = p.early[n:]
+	} else if err = p.flush(); err == nil {
+		n, err = p.src.Read(b)
+	}
+	p.now = p.conn.server.Now()
+	return n, err
+}
+
+func (p *pump) flush() (err error) {
+	if p.replies.len() > 0 {
+		p.senderBusy = !p.back.reply(p.replies.bytes())
+	}
+	if p.batch.len() > 0 {
+		err = p.onward.send(p.batch.bytes(), p.midFrame)
+	}
+	p.replies.release()
+	p.batch.release()
+	return err
+}
+
+func ignoreEOF(err error) error {
+	if errors.Is(err, io.EOF) {
+		return nil
+	}
+	return err
+}

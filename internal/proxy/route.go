@@ -1,0 +1,27 @@
+package proxy
+
+import (
+	"context"
+	"net"
+
+	"github.com/gwproxy/gwproxy/internal/engine"
+)
+
+// Route is where an accepted connection goes.
+type Route struct {
+	Dial       func(context.Context) (net.Conn, error) // must return a *net.TCPConn
+	ClientSide engine.Side
+	// SameSide marks a connection that does not cross the gateway. It is tunneled.
+	SameSide bool
+}
+
+// Router finds a client's route. A client that gets an error is reset.
+type Router func(client *net.TCPConn) (Route, error)
+
+// Upstream routes every client, as inside, to one outside address.
+func Upstream(address string) Router {
+	route := Route{Dial: func(ctx context.Context) (net.Conn, error) {
+		return new(net.Dialer).DialContext(ctx, "tcp", address)
+	}}
+	return func(*net.TCPConn) (Route, error) { return route, nil }
+}

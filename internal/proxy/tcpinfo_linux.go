@@ -1,0 +1,29 @@
+package proxy
+
+import (
+	"net"
+
+	"golang.org/x/sys/unix"
+)
+
+// The kernel is asked because spliced bytes never pass through the proxy.
+func tcpInfo(conn *net.TCPConn) *unix.TCPInfo {
+	info := &unix.TCPInfo{State: unix.BPF_TCP_CLOSE}
+	if raw, err := conn.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) {
+			if got, err := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
+				info = got
+			}
+		})
+	}
+	return info
+}
+
+func isDead(conn *net.TCPConn) bool { return tcpInfo(conn).State == unix.BPF_TCP_CLOSE }
+
+func bytesDelivered(conn *net.TCPConn) uint64 { return tcpInfo(conn).Bytes_acked }
+
+func hasUnsent(conn *net.TCPConn) bool {
+	info := tcpInfo(conn)
+	return info.State != unix.BPF_TCP_CLOSE && info.Notsent_bytes+info.Unacked > 0
+}
