@@ -1,0 +1,23 @@
+//go:build !linux
+
+package intercept
+
+import (
+	"context"
+	"errors"
+	"net"
+)
+
+var errNotLinux = errors.New("interception needs Linux: here, use --upstream")
+
+// Interceptor exists only on Linux. Here [Listen] always fails.
+type Interceptor struct{}
+
+func Listen(Config) (*Interceptor, error)                         { return nil, errNotLinux }
+func (*Interceptor) Listener() *net.TCPListener                   { return nil }
+func (*Interceptor) Method() Method                               { return None }
+func (*Interceptor) Install() error                               { return errNotLinux }
+func (*Interceptor) StopHijacking() error                         { return errNotLinux }
+func (*Interceptor) Close() error                                 { return errNotLinux }
+func (*Interceptor) Flow(*net.TCPConn) (Flow, error)              { return Flow{}, errNotLinux }
+func (*Interceptor) Dial(context.Context, Flow) (net.Conn, error) { return nil, errNotLinux }
