@@ -1,0 +1,58 @@
+// Command gwproxy is a transparent query-caching proxy for Gnutella.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+)
+
+// Exit statuses.
+const (
+	exitFailure   = 1
+	exitWrongCall = 2
+)
+
+// A wrongCall is an error in how the program was called.
+type wrongCall struct{ error }
+
+func wrongCallf(format string, args ...any) error { return wrongCall{fmt.Errorf(format, args...)} }
+
+func main() { os.Exit(execute(context.Background(), os.Args[1:], os.Stdout, os.Stderr)) }
+
+func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+	root := newRoot()
+	root.SetArgs(args)
+	root.SetOut(stdout)
+	root.SetErr(stderr)
+	started := false
+	root.PersistentPreRun = func(*cobra.Command, []string) { started = true }
+
+	cmd, err := root.ExecuteContextC(ctx)
+	if err == nil {
+		return 0
+	}
+	message := strings.Join(strings.Fields(err.Error()), " ")
+	if _, wrong := errors.AsType[wrongCall](err); wrong || !started {
+		fmt.Fprintf(stderr, "gwproxy: %s (see '%s --help')\n", message, cmd.CommandPath())
+		return exitWrongCall
+	}
+	fmt.Fprintf(stderr, "gwproxy: %s\n", message)
+	return exitFailure
+}
+
+func newRoot() *cobra.Command {
+	root := &cobra.Command{
+		Use:           "gwproxy",
+		Short:         "A transparent query-caching proxy for Gnutella",
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	root.AddCommand(newDemo(), newRun())
+	return root
+}

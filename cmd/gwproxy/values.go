@@ -1,0 +1,138 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+)
+
+// value is a flag that is checked as it is read, so that every mistake is
+// reported in one way, with the flag's name.
+type value[T any] struct {
+	target *T
+	kind   string
+	text   string
+	parse  func(string) (T, error)
+}
+
+func (v *value[T]) String() string { return v.text }
+func (v *value[T]) Type() string   { return v.kind }
+
+func (v *value[T]) Set(text string) error {
+	parsed, err := v.parse(text)
+	if err == nil {
+		*v.target, v.text = parsed, text
+	}
+	return err
+}
+
+// define adds a flag. An empty initial leaves the target as it is.
+func define[T any](fs *pflag.FlagSet, target *T, name, kind, initial string, parse func(string) (T, error), usage string) {
+	v := &value[T]{target: target, kind: kind, parse: parse}
+	if initial != "" {
+		if err := v.Set(initial); err != nil {
+			panic(fmt.Sprintf("default of --%s: %v", name, err))
+		}
+	}
+	fs.Var(v, name, usage)
+}
+
+// defineList adds a flag that takes a list with commas, and may be repeated.
+func defineList[T comparable](fs *pflag.FlagSet, target *[]T, name, kind, initial string, parse func(string) (T, error), usage string) {
+	define(fs, target, name, kind, initial, func(text string) (list []T, err error) {
+		if fs.Changed(name) {
+			list = *target
+		}
+		for item := range strings.SplitSeq(text, ",") {
+			parsed, err := parse(strings.TrimSpace(item))
+			if err != nil {
+				return nil, err
+			}
+			if !slices.Contains(list, parsed) {
+				list = append(list, parsed)
+			}
+		}
+		return list, nil
+	}, usage)
+}
+
+func jsonFlag(cmd *cobra.Command) *bool { return cmd.Flags().Bool("json", false, "print JSON") }
+
+func oneOf(choices ...string) func(string) (string, error) {
+	return func(text string) (string, error) {
+		if !slices.Contains(choices, text) {
+			return "", fmt.Errorf("use one of: %s", strings.Join(choices, ", "))
+		}
+		return text, nil
+	}
+}
+
+// parseNetwork reads a CIDR block, or one address.
+func parseNetwork(text string) (netip.Prefix, error) {
+	if addr, err := netip.ParseAddr(text); err == nil {
+		return addr.Unmap().Prefix(addr.Unmap().BitLen())
+	}
+	prefix, err := netip.ParsePrefix(text)
+	if err != nil || prefix.Addr().Is4In6() {
+		return netip.Prefix{}, fmt.Errorf("%q is not a network such as 10.10.0.0/24", text)
+	}
+	return prefix.Masked(), nil
+}
+
+func parseHostPort(text string) (string, error) {
+	_, port, err := net.SplitHostPort(text)
+	if err == nil {
+		_, err = strconv.ParseUint(port, 10, 16)
+	}
+	if err != nil {
+		return "", errors.New("use HOST:PORT, such as 127.0.0.1:6346")
+	}
+	return text, nil
+}
+
+func parseWait(text string) (time.Duration, error) {
+	d, err := time.ParseDuration(text)
+	if err != nil || d < 0 {
+		return 0, errors.New("use a time with its unit, such as 10s or 5m")
+	}
+	return d, nil
+}
+
+func parsePeriod(text string) (time.Duration, error) {
+	d, err := parseWait(text)
+	if err == nil && d == 0 {
+		err = errors.New("use a time above zero, such as 10s or 5m")
+	}
+	return d, err
+}
+
+func parseCount(text string) (int, error) {
+	n, err := strconv.ParseInt(text, 10, 32)
+	if err != nil || n < 1 {
+		return 0, fmt.Errorf("use a whole number from 1 to %d", math.MaxInt32)
+	}
+	return int(n), nil
+}
+
+var sizeUnits = map[string]float64{
+	"": 1, "b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12,
+	"k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "kib": 1 << 10, "mib": 1 << 20, "gib": 1 << 30, "tib": 1 << 40,
+}
+
+func parseSize(text string) (int, error) {
+	number := strings.TrimRight(text, "bBgGiIkKmMtT")
+	n, err := strconv.ParseFloat(strings.TrimSpace(number), 64)
+	if n *= sizeUnits[strings.ToLower(text[len(number):])]; err == nil && n >= 1 && n < 1<<60 {
+		return int(n), nil
+	}
+	return 0, errors.New("use a size such as 64KiB, 256MiB or 2GB")
+}

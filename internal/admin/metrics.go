@@ -1,0 +1,81 @@
+package admin
+
+import "github.com/prometheus/client_golang/prometheus"
+
+// A metric's name and labels are a promise to users. Label values come from
+// small fixed sets or the configuration, never from the network.
+type metric struct {
+	desc *prometheus.Desc
+	kind prometheus.ValueType
+}
+
+func counter(name, help string, labels ...string) metric {
+	return metric{prometheus.NewDesc("gwproxy_"+name+"_total", help, labels, nil), prometheus.CounterValue}
+}
+
+func gauge(name, help string, labels ...string) metric {
+	return metric{prometheus.NewDesc("gwproxy_"+name, help, labels, nil), prometheus.GaugeValue}
+}
+
+func perRun(labels ...string) []string { return append([]string{"mode", "policy"}, labels...) }
+
+var (
+	healthy     = gauge("healthy", "1 while /healthz answers 200.")
+	active      = gauge("connections_active", "Connections being carried.")
+	connections = counter("connections", "Connections by what they spoke. Only gnutella is cached.", "protocol")
+	failures    = counter("connection_failures", "Connections that the proxy refused or cut.", "cause")
+	frames      = counter("frames", "Frames that arrived on Gnutella links.", "direction", "type")
+
+	queries  = counter("queries", "Queries by where they came from or went.", perRun("leg")...)
+	hits     = counter("hits", "QueryHit messages by where they came from or went, served ones included.", perRun("leg")...)
+	lookups  = counter("cache_lookups", "Queries in a cached direction, by outcome.", perRun("outcome")...)
+	bypasses = counter("cache_bypasses", "The lookups with outcome bypass, by reason.", perRun("reason")...)
+	removals = counter("cache_removals", "Entries that left the cache. If many are evicted, raise its limits.", perRun("reason")...)
+	saved    = counter("wan_saved_bytes", "Frames kept off the WAN, at their uncompressed size.", perRun()...)
+
+	storedEntries = gauge("cache_entries", "Entries in the cache, empty ones included.", perRun()...)
+	storedHits    = gauge("cache_stored_hits", "QueryHit messages in the cache.", perRun()...)
+	storedBytes   = gauge("cache_bytes", "Memory charged to the cache.", perRun()...)
+)
+
+// collector reads the gateway at each scrape, so the metrics and /api/stats
+// cannot disagree.
+type collector struct{ gateway Gateway }
+
+func (c collector) Describe(ch chan<- *prometheus.Desc) { prometheus.DescribeByCollect(c, ch) }
+
+func (c collector) Collect(ch chan<- prometheus.Metric) {
+	emit := func(m metric, value float64, labels ...string) {
+		ch <- prometheus.MustNewConstMetric(m.desc, m.kind, value, labels...)
+	}
+	emitEach := func(m metric, counts map[string]uint64, labels ...string) {
+		for name, n := range counts {
+			emit(m, float64(n), append(labels, name)...)
+		}
+	}
+	g, report := c.gateway, c.gateway.Report()
+	emit(healthy, truth(g.Health() == nil))
+	emit(active, float64(g.Active()))
+	emitEach(failures, g.Failures())
+	emitEach(connections, report.Connections.ByName())
+	emitEach(frames, report.Frames.Outbound.ByName(), "outbound")
+	emitEach(frames, report.Frames.Inbound.ByName(), "inbound")
+	for _, r := range report.Runs {
+		emitEach(queries, r.Queries.ByName(), r.Mode, r.Policy)
+		emitEach(hits, r.Hits.ByName(), r.Mode, r.Policy)
+		emitEach(lookups, r.Cache.ByName(), r.Mode, r.Policy)
+		emitEach(bypasses, r.Bypassed, r.Mode, r.Policy)
+		emitEach(removals, r.Removed, r.Mode, r.Policy)
+		emit(saved, float64(r.WANBytesSaved), r.Mode, r.Policy)
+		emit(storedEntries, float64(r.Stored.Entries), r.Mode, r.Policy)
+		emit(storedHits, float64(r.Stored.Hits), r.Mode, r.Policy)
+		emit(storedBytes, float64(r.Stored.Bytes), r.Mode, r.Policy)
+	}
+}
+
+func truth(b bool) float64 {
+	if b {
+		return 1
+	}
+	return 0
+}

@@ -1,0 +1,102 @@
+package daemon
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+
+	"github.com/gwproxy/gwproxy/intercept"
+	"github.com/gwproxy/gwproxy/internal/engine"
+	"github.com/gwproxy/gwproxy/internal/proxy"
+)
+
+// A front is how connections reach the proxy.
+type front interface {
+	Listener() *net.TCPListener
+	Install() error
+	StopHijacking() error
+	Close() error
+	route(client *net.TCPConn) (proxy.Route, error)
+	describe() []any // as log attributes
+}
+
+func openFront(c Config) (front, error) {
+	if c.Upstream != "" {
+		return openUpstream(c.Intercept.Listen, c.Upstream)
+	}
+	c.Intercept.Log = c.Log
+	in, err := intercept.Listen(c.Intercept)
+	return intercepting{in, c.Intercept}, err
+}
+
+type intercepting struct {
+	*intercept.Interceptor
+	config intercept.Config
+}
+
+func (f intercepting) route(client *net.TCPConn) (proxy.Route, error) {
+	flow, err := f.Flow(client)
+	from := engine.SideOf(flow.Client.Addr(), f.config.Inside)
+	return proxy.Route{
+		Dial:       func(ctx context.Context) (net.Conn, error) { return f.Dial(ctx, flow) },
+		ClientSide: from,
+		SameSide:   from == engine.SideOf(flow.Server.Addr(), f.config.Inside),
+	}, err
+}
+
+func (f intercepting) describe() []any {
+	return []any{"intercept", string(f.Method()), "inside", fmt.Sprint(f.config.Inside), "ports", f.config.Ports.String()}
+}
+
+// upstream is a plain listener whose clients all go to one address.
+type upstream struct {
+	listener *net.TCPListener
+	address  string
+}
+
+func openUpstream(listen, address string) (front, error) {
+	var lc net.ListenConfig
+	lc.SetMultipathTCP(false)
+	l, err := lc.Listen(context.Background(), "tcp", listen)
+	if err != nil {
+		return nil, err
+	}
+	f := upstream{l.(*net.TCPListener), address}
+	if f.loops() {
+		l.Close()
+		return nil, fmt.Errorf("--upstream %s is the proxy's own address: give the servent's, or change --listen", address)
+	}
+	return f, nil
+}
+
+func (f upstream) loops() bool {
+	own := f.listener.Addr().(*net.TCPAddr)
+	target, err := net.ResolveTCPAddr("tcp", f.address)
+	switch {
+	case err != nil || target.Port != own.Port:
+		return false
+	case target.IP == nil || target.IP.IsUnspecified() || target.IP.Equal(own.IP):
+		return true
+	}
+	addrs, _ := net.InterfaceAddrs()
+	return own.IP.IsUnspecified() && (target.IP.IsLoopback() || slices.ContainsFunc(addrs, func(a net.Addr) bool {
+		prefix, err := netip.ParsePrefix(a.String())
+		return err == nil && target.IP.Equal(prefix.Addr().AsSlice())
+	}))
+}
+
+func (f upstream) Listener() *net.TCPListener { return f.listener }
+func (f upstream) Install() error             { return nil }
+func (f upstream) StopHijacking() error       { return nil }
+func (f upstream) describe() []any            { return []any{"upstream", f.address} }
+
+func (f upstream) Close() error {
+	f.listener.Close() // the proxy has closed it, if it ever served
+	return nil
+}
+
+func (f upstream) route(client *net.TCPConn) (proxy.Route, error) {
+	return proxy.Upstream(f.address)(client)
+}
