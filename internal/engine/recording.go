@@ -125,7 +125,8 @@ func (e *Engine) unsettle(en *entry, neighbor *end, now time.Time) {
 		})
 		list = slices.Grow(list, len(list)+1)
 	}
-	neighbor.unsettled = append(list, en.Ref())
+	list = append(list, en.Ref())
+	neighbor.unsettled = list
 }
 
 // handleStop ends the recording of a search that its asker has called off.

@@ -68,8 +68,11 @@ func (s *Servent) Close() {
 	for _, l := range s.allLinks() {
 		l.Close()
 	}
-	s.serving.Wait()
+	s.Wait()
 }
+
+// Wait returns when every link has ended.
+func (s *Servent) Wait() { s.serving.Wait() }
 
 // Search sends a query on every link. muid must be new.
 func (s *Servent) Search(muid gnutella.MUID, text string, ttl, hops uint8) {

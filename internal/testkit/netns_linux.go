@@ -3,6 +3,7 @@ package testkit
 import (
 	"fmt"
 	"net"
+	"os"
 	"os/exec"
 	"runtime"
 	"strings"
@@ -56,6 +57,9 @@ func (h *Host) Do(f func()) {
 	Check(h.t, netns.Set(h.handle))
 	f()
 }
+
+// Path names the host's namespace to other programs.
+func (h *Host) Path() string { return fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), int(h.handle)) }
 
 // Sh runs a script on the host and returns its output.
 func (h *Host) Sh(script string) string {
@@ -127,7 +131,7 @@ func NewNetwork(t testing.TB) Network {
 
 func (n Network) wire(link, gateway4, gateway6 string, h *Host, ip4, ip6 string) {
 	const up = "ip addr add %[2]s/24 dev %[1]s; ip addr add %[3]s/64 dev %[1]s nodad; ip link set %[1]s up\n"
-	n.Gateway.Sh(fmt.Sprintf("ip link add %s type veth peer name eth0 netns /proc/$PPID/fd/%d\n", link, int(h.handle)) +
+	n.Gateway.Sh(fmt.Sprintf("ip link add %s type veth peer name eth0 netns %s\n", link, h.Path()) +
 		fmt.Sprintf(up, link, gateway4, gateway6))
 	h.Sh(fmt.Sprintf(up, "eth0", ip4, ip6) + fmt.Sprintf("ip route add default via %s; ip route add default via %s", gateway4, gateway6))
 }

@@ -1,0 +1,176 @@
+//go:build linux
+
+package e2e
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/gwproxy/gwproxy/internal/stats"
+	kit "github.com/gwproxy/gwproxy/internal/testkit"
+)
+
+var binary string
+
+func TestMain(m *testing.M) {
+	dir := kit.Must(os.MkdirTemp("", "gwproxy-e2e"))
+	defer os.RemoveAll(dir)
+	binary = filepath.Join(dir, "gwproxy")
+	build := exec.Command("go", "build", fmt.Sprint("-race=", kit.Race), "-o", binary, kit.Path("cmd/gwproxy"))
+	if out, err := build.CombinedOutput(); err != nil {
+		panic(fmt.Sprintf("%v\n%s", err, out))
+	}
+	os.Setenv("PATH", os.Getenv("PATH")+":/usr/sbin:/sbin")
+	os.Setenv("GORACE", "atexit_sleep_ms=0")
+	os.Setenv("XTABLES_LOCKFILE", filepath.Join(dir, "xtables.lock"))
+	m.Run()
+}
+
+// call runs a command to its end on a host, which may be nil for this one.
+func call(t *testing.T, host *kit.Host, name string, args ...string) (stdout, stderr string, status int) {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(t.Context(), 6*kit.Patience)
+	defer cancel()
+	var out, errs bytes.Buffer
+	cmd := exec.CommandContext(ctx, name, args...)
+	cmd.Stdout, cmd.Stderr = &out, &errs
+	host.Do(func() { kit.Check(t, cmd.Start()) })
+	_ = cmd.Wait()
+	return out.String(), errs.String(), cmd.ProcessState.ExitCode()
+}
+
+// expectOneLine checks a refusal: its status, and one line with all these words.
+func expectOneLine(t *testing.T, host *kit.Host, status int, command []string, words ...string) {
+	t.Helper()
+	stdout, stderr, got := call(t, host, command[0], command[1:]...)
+	if got != status || stdout != "" || strings.Count(stderr, "\n") != 1 {
+		t.Errorf("%q: status %d, stdout %q, stderr %q", command[1:], got, stdout, stderr)
+	}
+	expectContains(t, stderr, words...)
+}
+
+func expectContains(t *testing.T, text string, parts ...string) {
+	t.Helper()
+	for _, part := range parts {
+		if !strings.Contains(text, part) {
+			t.Errorf("no %q in:\n%.3000s", part, text)
+		}
+	}
+}
+
+// gateway is a running `gwproxy run`.
+type gateway struct {
+	t             *testing.T
+	cmd           *exec.Cmd
+	exited        chan struct{}
+	logFile       string
+	listen, admin string
+	client        http.Client
+}
+
+var readyLine = regexp.MustCompile(`msg=ready listen=(\S+) .*admin=(\S+)`)
+
+func run(t *testing.T, host *kit.Host, args ...string) *gateway {
+	t.Helper()
+	return start(t, host, exec.Command(binary, append([]string{"run", "--admin", "127.0.0.1:0", "--drain", "0s"}, args...)...))
+}
+
+func start(t *testing.T, host *kit.Host, cmd *exec.Cmd) *gateway {
+	t.Helper()
+	g := &gateway{t: t, cmd: cmd, exited: make(chan struct{}), logFile: filepath.Join(t.TempDir(), "log")}
+	log := kit.Must(os.Create(g.logFile))
+	defer log.Close()
+	cmd.Stdout, cmd.Stderr = log, log
+	host.Do(func() { kit.Check(t, cmd.Start()) })
+	go func() { _ = cmd.Wait(); close(g.exited) }()
+	t.Cleanup(func() {
+		g.kill()
+		if t.Failed() || strings.Contains(g.log(), "DATA RACE") {
+			t.Errorf("the gateway's log:\n%.6000s", g.log())
+		}
+	})
+	kit.Eventually(t, "the gateway is ready", func() bool { return readyLine.MatchString(g.log()) || g.hasExited() })
+	found := readyLine.FindStringSubmatch(g.log())
+	if found == nil {
+		t.FailNow()
+	}
+	g.listen, g.admin = found[1], found[2]
+	g.client.Transport = &http.Transport{DialContext: func(_ context.Context, network, addr string) (conn net.Conn, err error) {
+		host.Do(func() { conn, err = net.Dial(network, addr) })
+		return conn, err
+	}}
+	return g
+}
+
+// relay starts a gateway with --upstream, in front of a listener of the test's.
+func relay(t *testing.T, args ...string) (*gateway, *net.TCPListener) {
+	t.Helper()
+	far := kit.Listen(t, "127.0.0.1:0")
+	return run(t, nil, append([]string{"--listen", "127.0.0.1:0", "--upstream", far.Addr().String()}, args...)...), far
+}
+
+func (g *gateway) log() string { return string(kit.Must(os.ReadFile(g.logFile))) }
+
+func (g *gateway) hasExited() bool {
+	select {
+	case <-g.exited:
+		return true
+	default:
+		return false
+	}
+}
+
+func (g *gateway) signal(s syscall.Signal) { kit.Check(g.t, g.cmd.Process.Signal(s)) }
+
+func (g *gateway) kill() {
+	_ = g.cmd.Process.Kill()
+	<-g.exited
+}
+
+// stop sends SIGTERM and expects a clean exit.
+func (g *gateway) stop() {
+	g.t.Helper()
+	g.signal(syscall.SIGTERM)
+	kit.Eventually(g.t, "the gateway exits", g.hasExited)
+	if status := g.cmd.ProcessState.ExitCode(); status != 0 {
+		g.t.Fatalf("exit status %d", status)
+	}
+}
+
+func (g *gateway) get(path string) (body string, status int) {
+	g.t.Helper()
+	response, err := g.client.Get("http://" + g.admin + path)
+	kit.Check(g.t, err)
+	defer response.Body.Close()
+	return string(kit.Must(io.ReadAll(response.Body))), response.StatusCode
+}
+
+func (g *gateway) metrics() string {
+	body, _ := g.get("/metrics")
+	return body
+}
+
+func (g *gateway) stats() stats.Report {
+	body, _ := g.get("/api/stats")
+	return decode[stats.Report](g.t, body)
+}
+
+func decode[T any](t *testing.T, text string) (v T) {
+	t.Helper()
+	if err := json.Unmarshal([]byte(text), &v); err != nil {
+		t.Fatalf("%v in %.500s", err, text)
+	}
+	return v
+}
