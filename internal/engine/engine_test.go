@@ -198,3 +198,11 @@ func BenchmarkCacheHit(b *testing.B) {
 		}
 	})
 }
+
+func TestBothProfilesHoldThePapersCapacity(t *testing.T) {
+	for _, name := range []string{"paper", "safe"} {
+		if rules := must(Profile(name)); rules.Hits != 350_000 {
+			t.Errorf("%s holds %d hits", name, rules.Hits)
+		}
+	}
+}
