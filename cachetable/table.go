@@ -15,7 +15,9 @@ package cachetable
 import (
 	"bytes"
 	"hash/maphash"
+	"iter"
 	"math"
+	"slices"
 	"time"
 	"unsafe"
 
@@ -166,6 +168,24 @@ func (t *Table[S]) Expire(now time.Time) {
 			return
 		}
 	}
+}
+
+// All yields the live entries, the most recently used first. The caller may
+// remove entries meanwhile.
+func (t *Table[S]) All(now time.Time) iter.Seq[*Entry[S]] {
+	return func(yield func(*Entry[S]) bool) {
+		for _, e := range slices.Backward(t.lru.Values()) {
+			if t.holds(e) && t.unlessExpired(e, now) != nil && !yield(e) {
+				return
+			}
+		}
+	}
+}
+
+// SetLimits changes the limits, and evicts what no longer fits.
+func (t *Table[S]) SetLimits(limits Limits) {
+	t.limits = limits
+	t.makeRoom()
 }
 
 // Usage returns what the table holds.

@@ -4,10 +4,7 @@
 // A [Handshake] watches both ends of a new connection until it can name the
 // [Protocol]. If that is Gnutella, each end's remaining bytes are frames:
 //
-//	if servent.Deflate {
-//		body = gnutella.NewInflater(body)
-//	}
-//	r := gnutella.NewReader(body, servent.SizeFlags)
+//	r, _ := handshake.Servent(gnutella.Client).Frames(body)
 //	for {
 //		piece, err := r.Next()
 //		if err != nil {

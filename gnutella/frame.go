@@ -51,6 +51,13 @@ func AppendFrame(dst []byte, muid MUID, typ Type, ttl, hops uint8, payload []byt
 	return append(dst, payload...)
 }
 
+// CutFrame splits the first frame off p, which must start with a whole one, as
+// [AppendFrame] writes it.
+func CutFrame(p []byte) (f Frame, rest []byte) {
+	size := HeaderSize + int(Frame(p).lengthField())
+	return p[:size:size], p[size:]
+}
+
 // MUID returns the message's identifier.
 func (f Frame) MUID() MUID { return MUID(f[:16]) }
 

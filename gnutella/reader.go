@@ -41,6 +41,16 @@ func NewReader(src io.Reader, sizeFlags bool) *Reader {
 	return &Reader{src: src, sizeFlags: sizeFlags, usual: buf, buf: buf}
 }
 
+// Frames reads the frames that s sends, from the bytes after its handshake. The
+// inflater is nil unless s deflates.
+func (s Servent) Frames(body io.Reader) (*Reader, *Inflater) {
+	if !s.Deflate {
+		return NewReader(body, s.SizeFlags), nil
+	}
+	inflater := NewInflater(body)
+	return NewReader(inflater, s.SizeFlags), inflater
+}
+
 // Next returns the next piece, valid until the following call. It reads from
 // the source only when it holds no piece, and returns the source's error only
 // after every byte that came before it.

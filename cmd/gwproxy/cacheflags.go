@@ -80,14 +80,11 @@ func (c *cacheFlags) caches() (all []stats.Setup, err error) {
 	}
 	for _, name := range c.policies {
 		for _, mode := range c.modes {
-			policy, err := policies.New(name)
+			setup, err := policies.Setup(mode, name, c.profile, rules)
 			if err != nil {
 				return nil, wrongCall{err}
 			}
-			all = append(all, stats.Setup{
-				Label:  stats.Label{Mode: mode.String(), Policy: name, Profile: c.profile},
-				Config: engine.Config{Mode: mode, Rules: rules, Policy: policy},
-			})
+			all = append(all, setup)
 		}
 	}
 	return all, nil

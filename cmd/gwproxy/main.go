@@ -53,6 +53,6 @@ func newRoot() *cobra.Command {
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.AddCommand(newDemo(), newRun())
+	root.AddCommand(newDemo(), newRun(), newReplay())
 	return root
 }

@@ -9,6 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/gwproxy/gwproxy/internal/daemon"
+	"github.com/gwproxy/gwproxy/internal/heap"
+	"github.com/gwproxy/gwproxy/internal/stats"
 )
 
 func newRun() *cobra.Command {
@@ -20,6 +22,7 @@ func newRun() *cobra.Command {
 		Args: cobra.NoArgs,
 	}
 	flags := newRunFlags(cmd.Flags())
+	asJSON := cmd.Flags().Bool("json", false, "print the statistics as JSON on exit")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		config, err := flags.resolve(cmd.ErrOrStderr())
 		if err != nil {
@@ -31,6 +34,7 @@ func newRun() *cobra.Command {
 		defer signal.Stop(signals)
 		signal.Ignore(syscall.SIGPIPE) // a log reader that goes must not take the gateway along
 
+		heap.Bound(32 << 20)
 		d, err := daemon.Start(config)
 		if err != nil {
 			return err
@@ -45,7 +49,16 @@ func newRun() *cobra.Command {
 			case <-ctx.Done():
 			}
 		}()
-		return d.Stop(ctx)
+		if err := d.Stop(ctx); err != nil {
+			return err
+		}
+		switch {
+		case *asJSON:
+			return stats.WriteJSON(cmd.OutOrStdout(), d.Report())
+		case config.Shadow:
+			return stats.WriteTable(cmd.OutOrStdout(), stats.Compare(d.Report().Runs))
+		}
+		return nil
 	}
 	return cmd
 }

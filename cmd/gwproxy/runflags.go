@@ -10,6 +10,7 @@ import (
 
 	"github.com/gwproxy/gwproxy/intercept"
 	"github.com/gwproxy/gwproxy/internal/daemon"
+	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/proxy"
 )
 
@@ -37,6 +38,7 @@ func newRunFlags(fs *pflag.FlagSet) *runFlags {
 	define(fs, &c.Intercept.Listen, "listen", "host:port", "", parseHostPort, "the proxy's own address (default :"+defaultListenPort+", on loopback with --upstream)")
 	define(fs, &c.Upstream, "upstream", "host:port", "", parseHostPort, "use no firewall: whoever connects is inside, and this address is outside")
 	define(fs, &c.Admin, "admin", "host:port", defaultAdmin, parseAdmin, "address for health, metrics and statistics, or off")
+	fs.BoolVar(&c.Shadow, "shadow", false, "change no traffic, and score every listed mode (default forward,reverse) and policy on it")
 	r.cache.register(fs, "forward")
 
 	define(fs, &c.Limits.Connections, "max-connections", "count", strconv.Itoa(limits.Connections), parseCount, "most connections carried at once")
@@ -68,20 +70,23 @@ func parseLevel(text string) (level slog.Level, err error) {
 // resolve checks the flags against one another.
 func (r *runFlags) resolve(logs io.Writer) (daemon.Config, error) {
 	c := r.config
+	if c.Shadow && !r.fs.Changed("mode") {
+		r.cache.modes = []engine.Mode{engine.Forward, engine.Reverse}
+	}
 	caches, err := r.cache.caches()
 	if err != nil {
 		return c, err
 	}
 	method := c.Intercept.Method
 	switch {
-	case len(caches) > 1:
-		return c, wrongCallf("a gateway runs one mode and one policy: to cache both directions, use --mode both")
+	case len(caches) > 1 && !c.Shadow:
+		return c, wrongCallf("a gateway runs one mode and one policy: use --mode both to cache both directions, or --shadow to compare")
 	case c.Upstream == "" && len(c.Intercept.Inside) == 0:
 		return c, wrongCallf("--inside is missing: name the inside networks, as in --inside 10.10.0.0/24, or use --upstream")
 	case c.Upstream != "" && (method == intercept.TProxy || method == intercept.Redirect):
 		return c, wrongCallf("--upstream uses no firewall: drop it, or drop --intercept %s", method)
 	}
-	c.Cache = caches[0]
+	c.Caches = caches
 	if c.Intercept.Listen == "" {
 		c.Intercept.Listen = ":" + defaultListenPort
 		if c.Upstream != "" { // on all addresses it would be an open relay

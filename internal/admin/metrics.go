@@ -31,7 +31,11 @@ var (
 	lookups  = counter("cache_lookups", "Queries in a cached direction, by outcome.", perRun("outcome")...)
 	bypasses = counter("cache_bypasses", "The lookups with outcome bypass, by reason.", perRun("reason")...)
 	removals = counter("cache_removals", "Entries that left the cache. If many are evicted, raise its limits.", perRun("reason")...)
-	saved    = counter("wan_saved_bytes", "Frames kept off the WAN, at their uncompressed size.", perRun()...)
+
+	// A gauge, since a shadow's saving falls when served hits outweigh real ones.
+	saved     = gauge("wan_saved_bytes", "Frames kept off the WAN so far, at their uncompressed size.", perRun()...)
+	recall    = gauge("recall", "With --shadow: the share of the results that askers got which they would still get.", perRun()...)
+	precision = gauge("precision", "With --shadow: the share of what askers would get that the network returned.", perRun()...)
 
 	storedEntries = gauge("cache_entries", "Entries in the cache, empty ones included.", perRun()...)
 	storedHits    = gauge("cache_stored_hits", "QueryHit messages in the cache.", perRun()...)
@@ -42,7 +46,8 @@ var (
 // cannot disagree.
 type collector struct{ gateway Gateway }
 
-func (c collector) Describe(ch chan<- *prometheus.Desc) { prometheus.DescribeByCollect(c, ch) }
+// Describe names nothing, since some metrics appear only with traffic.
+func (c collector) Describe(chan<- *prometheus.Desc) {}
 
 func (c collector) Collect(ch chan<- prometheus.Metric) {
 	emit := func(m metric, value float64, labels ...string) {
@@ -67,6 +72,12 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 		emitEach(bypasses, r.Bypassed, r.Mode, r.Policy)
 		emitEach(removals, r.Removed, r.Mode, r.Policy)
 		emit(saved, float64(r.WANBytesSaved), r.Mode, r.Policy)
+		if r.Recall != nil {
+			emit(recall, *r.Recall, r.Mode, r.Policy)
+		}
+		if r.Precision != nil {
+			emit(precision, *r.Precision, r.Mode, r.Policy)
+		}
 		emit(storedEntries, float64(r.Stored.Entries), r.Mode, r.Policy)
 		emit(storedHits, float64(r.Stored.Hits), r.Mode, r.Policy)
 		emit(storedBytes, float64(r.Stored.Bytes), r.Mode, r.Policy)

@@ -14,22 +14,17 @@ import (
 
 	"github.com/gwproxy/gwproxy/intercept"
 	"github.com/gwproxy/gwproxy/internal/admin"
-	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/proxy"
-	"github.com/gwproxy/gwproxy/internal/stats"
 )
 
 // Config is all that a gateway runs with.
 type Config struct {
+	proxy.Config
 	Intercept intercept.Config
 	// Upstream, if set, replaces interception: every client goes there.
-	Upstream   string
-	Admin      string // empty for none
-	Cache      stats.Setup
-	Limits     proxy.Limits
-	Drain      time.Duration
-	LogQueries bool
-	Log        *slog.Logger
+	Upstream string
+	Admin    string // empty for none
+	Drain    time.Duration
 }
 
 // Daemon is a running gateway.
@@ -45,7 +40,7 @@ type Daemon struct {
 // nothing behind.
 func Start(c Config) (_ *Daemon, err error) {
 	d := &Daemon{config: c, closeAdmin: func() error { return nil }}
-	d.Server = proxy.New(proxy.Config{Engine: engine.New(c.Cache.Config), Limits: c.Limits, Log: c.Log, LogQueries: c.LogQueries})
+	d.Server = proxy.New(c.Config)
 	if d.front, err = openFront(c); err != nil {
 		return nil, explainListen(err, "--listen")
 	}
@@ -62,8 +57,8 @@ func Start(c Config) (_ *Daemon, err error) {
 	}
 	d.Serve(d.front.Listener(), d.front.route)
 
-	label := c.Cache.Label
-	attrs := []any{"listen", d.front.Listener().Addr().String(), "mode", label.Mode, "policy", label.Policy, "profile", label.Profile}
+	label := c.Caches[0].Label
+	attrs := []any{"listen", d.front.Listener().Addr().String(), "mode", label.Mode, "policy", label.Policy, "profile", label.Profile, "shadow", c.Shadow}
 	if adminListener != nil {
 		server := admin.NewServer(d)
 		server.ErrorLog = slog.NewLogLogger(c.Log.Handler(), slog.LevelWarn)
@@ -114,6 +109,3 @@ func (d *Daemon) Health() error {
 	}
 	return nil
 }
-
-// Report returns the statistics so far.
-func (d *Daemon) Report() stats.Report { return d.Server.Report(d.config.Cache.Label) }

@@ -62,13 +62,13 @@ func play(ctx context.Context, s script, mode engine.Mode, log *slog.Logger) (_ 
 	if err != nil {
 		return stats.Report{}, nil, err
 	}
-	policy, err := policies.New(policies.Default)
+	setup, err := policies.Setup(mode, policies.Default, profile, rules)
 	if err != nil {
 		return stats.Report{}, nil, err
 	}
 	var clock atomic.Int64
 	gateway := proxy.New(proxy.Config{
-		Engine: engine.New(engine.Config{Mode: mode, Rules: rules, Policy: policy}),
+		Caches: []stats.Setup{setup},
 		Limits: proxy.DefaultLimits(), Log: log,
 		Now: func() time.Time { return time.Unix(0, clock.Load()) },
 	})
@@ -97,7 +97,7 @@ func play(ctx context.Context, s script, mode engine.Mode, log *slog.Logger) (_ 
 		}
 		results = append(results, asker.Found(muid))
 	}
-	return gateway.Report(stats.Label{Mode: mode.String(), Policy: policies.Default, Profile: profile}), results, nil
+	return gateway.Report(), results, nil
 }
 
 // connect links two servents through the gateway, with deflate.

@@ -42,6 +42,9 @@ func TestWrongCalls(t *testing.T) {
 	t.Parallel()
 	for args, words := range map[string][]string{
 		"rnu":                        {"rnu", "run"},
+		"replay":                     {"capture file"},
+		"replay --json --csv x":      {"--csv"},
+		"replay --show-queries x":    {"--html"},
 		"demo extra":                 {"extra"},
 		"run":                        {"--inside", "--upstream"},
 		"run --isnide 10.0.0.0/8":    {"--isnide", "--help"},

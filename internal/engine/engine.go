@@ -65,6 +65,27 @@ func (e *Engine) Counters(now time.Time) Counters {
 	return c
 }
 
+// Retune changes the cache's limits and settling time, and keeps its entries.
+func (e *Engine) Retune(limits cachetable.Limits, settle time.Duration) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.rules.Limits, e.rules.Settle = limits, settle
+	e.table.SetLimits(limits)
+}
+
+// Purge removes the entries that match, and returns how many.
+func (e *Engine) Purge(now time.Time, match func(cachetable.Key, []cachetable.Hit) bool) (removed int) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for en := range e.table.All(now) {
+		if match(en.Key(), en.Hits()) {
+			e.table.Remove(en)
+			removed++
+		}
+	}
+	return removed
+}
+
 func (e *Engine) entryLeft(gone *entry, why cachetable.Reason) {
 	e.counters.Left[why]++
 	if e.indexer != nil {

@@ -25,9 +25,9 @@ func Endpoints(h *gnutella.Handshake, client, server netip.AddrPort, clientSide 
 	return ends
 }
 
-// identity names the servent across its links. An announced port is believed,
+// Identity names the servent across its links. An announced port is believed,
 // an announced address never: it would let one host answer in another's name.
-func (p Endpoint) identity(side Side) cachetable.Neighbor {
+func (p Endpoint) Identity(side Side) cachetable.Neighbor {
 	port := p.Addr.Port()
 	if p.Opened && p.Servent.ListenPort != 0 {
 		port = p.Servent.ListenPort
@@ -71,7 +71,7 @@ func (e *Engine) Open(ends [2]Endpoint) *Link {
 	l := &Link{engine: e, id: e.lastLink}
 	e.links[l.id] = l
 	for side, p := range ends {
-		id := p.identity(Side(side))
+		id := p.Identity(Side(side))
 		if e.peers[id] == nil {
 			e.peers[id] = &peer{}
 		}
@@ -91,6 +91,9 @@ type Arrival struct {
 	At    time.Time
 	// SenderBusy says that no reply can be sent to the frame's sender now.
 	SenderBusy bool
+	// Partial says that the hits to come for this query are not its whole answer.
+	// Only a driver that replays the past can know that.
+	Partial bool
 }
 
 // Verdict is what to do about an arrival.

@@ -4,7 +4,7 @@ import "github.com/gwproxy/gwproxy/policy"
 
 func (l *Link) handleQuery(in Arrival, v *Verdict) {
 	e, to := l.engine, in.From.Other()
-	cached := e.mode.caches(in.From)
+	cached := e.mode.Caches(in.From)
 	var q question
 	if cached {
 		q, v.Outcome = l.read(in)
@@ -34,7 +34,7 @@ func (l *Link) handleQuery(in Arrival, v *Verdict) {
 // returns that entry.
 func (l *Link) noteSent(in Arrival) (cause *entry) {
 	e := l.engine
-	if !e.mode.caches(in.From.Other()) {
+	if !e.mode.Caches(in.From.Other()) {
 		return nil
 	}
 	key := l.ends[in.From].missKey(in.Frame.MUID())
@@ -87,7 +87,7 @@ func (l *Link) decide(in Arrival, q question, cause *entry, v *Verdict) {
 		default:
 			v.Outcome = Miss
 		}
-		if action == policy.Learn {
+		if action == policy.Learn && !in.Partial {
 			m.entry, m.minSpeed = l.startRecording(in, q.key), q.minSpeed
 		}
 		e.lookup.reset()

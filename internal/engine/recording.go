@@ -168,7 +168,7 @@ func (e *Engine) abandon(en *entry, wasSource bool, now time.Time) {
 // relaying a query. Answering that query from the cache will save as much.
 func (l *Link) chargeWAN(in Arrival) {
 	e := l.engine
-	if !e.mode.caches(Outside) {
+	if !e.mode.Caches(Outside) {
 		return
 	}
 	m := e.misses.Get(l.ends[Inside].missKey(in.Frame.MUID()), in.At)

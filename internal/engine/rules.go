@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/cachetable"
+	"github.com/gwproxy/gwproxy/gnutella"
 )
 
 // Side is one side of the gateway.
@@ -20,6 +21,9 @@ const (
 
 // Other returns the opposite side.
 func (s Side) Other() Side { return s ^ 1 }
+
+// Of returns the side of one end of a connection whose client is on side s.
+func (s Side) Of(end gnutella.End) Side { return s ^ Side(end) }
 
 // SideOf returns the side that an address is on, given the inside networks.
 func SideOf(addr netip.Addr, inside []netip.Prefix) Side {
@@ -51,7 +55,8 @@ func ParseMode(name string) (Mode, error) {
 
 func (m Mode) String() string { return [...]string{"none", "forward", "reverse", "both"}[m] }
 
-func (m Mode) caches(asker Side) bool { return m&(1<<asker) != 0 }
+// Caches reports whether the queries from one side are cached.
+func (m Mode) Caches(asker Side) bool { return m&(1<<asker) != 0 }
 
 // Rules are the caching options. docs/caching.md gives the reason for each.
 type Rules struct {

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/gwproxy/gwproxy/internal/engine"
+	"github.com/gwproxy/gwproxy/internal/stats"
 	"github.com/gwproxy/gwproxy/policy"
 	"github.com/gwproxy/gwproxy/policy/gateway"
 )
@@ -21,11 +23,14 @@ var builtin = map[string]func() policy.Policy{
 // Names lists the policies.
 func Names() []string { return slices.Sorted(maps.Keys(builtin)) }
 
-// New returns a fresh policy, for one engine.
-func New(name string) (policy.Policy, error) {
+// Setup returns a labelled cache with a fresh policy of its own.
+func Setup(mode engine.Mode, name, profile string, rules engine.Rules) (stats.Setup, error) {
 	build, ok := builtin[name]
 	if !ok {
-		return nil, fmt.Errorf("unknown policy %q: use %s", name, strings.Join(Names(), ", "))
+		return stats.Setup{}, fmt.Errorf("unknown policy %q: use %s", name, strings.Join(Names(), ", "))
 	}
-	return build(), nil
+	return stats.Setup{
+		Label:  stats.Label{Mode: mode.String(), Policy: name, Profile: profile},
+		Config: engine.Config{Mode: mode, Rules: rules, Policy: build()},
+	}, nil
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
+	"github.com/gwproxy/gwproxy/internal/score"
 )
 
 // A connection is a client's socket and the one dialed for it. One goroutine
@@ -25,6 +26,7 @@ type connection struct {
 
 	// Set before opening.decided closes, if the protocol is Gnutella.
 	link     *engine.Link
+	scored   *score.Link // in its place, with Shadow
 	servents [2]gnutella.Servent
 	outlets  [2]*outlet
 
@@ -101,6 +103,11 @@ func (c *connection) relay(from gnutella.End) error {
 		return newPump(c, from, early).run()
 	}
 	src, dst := c.legs[from], c.legs[from.Other()]
+	if c.scored != nil {
+		if early, err = c.shadow(from, early); err != nil {
+			return ignoreEOF(err)
+		}
+	}
 	if len(early) > 0 {
 		if _, err := dst.Write(early); err != nil {
 			return err
@@ -161,6 +168,9 @@ func (c *connection) close() {
 	if c.link != nil {
 		_ = c.guard(func() error { c.link.Close(c.server.Now()); return nil })
 	}
+	if c.scored != nil {
+		_ = c.guard(func() error { c.scored.Close(c.server.Now()); return nil })
+	}
 	if !c.broken.Load() {
 		c.legs[gnutella.Client].Close()
 		c.legs[gnutella.Server].Close()
@@ -177,12 +187,7 @@ func (c *connection) close() {
 	}
 }
 
-func (c *connection) side(end gnutella.End) engine.Side {
-	if end == gnutella.Client {
-		return c.clientSide
-	}
-	return c.clientSide.Other()
-}
+func (c *connection) side(end gnutella.End) engine.Side { return c.clientSide.Of(end) }
 
 func reset(conn *net.TCPConn) {
 	_ = conn.SetLinger(0)

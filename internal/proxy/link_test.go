@@ -210,7 +210,7 @@ func TestAskerThatNeverReadsIsStillHeard(t *testing.T) {
 		passed++
 	}
 	// Each query was either answered or passed on; none was lost.
-	answered := r.report().Runs[0].Cache.Hit
+	answered := r.Report().Runs[0].Cache.Hit
 	if answered+passed != queries || answered > queries/2 {
 		t.Fatalf("%d answered and %d passed", answered, passed)
 	}
@@ -235,7 +235,7 @@ func TestBackPressureReachesTheSenderAndTheEngine(t *testing.T) {
 		}
 	}
 	inside.Tell(outside, kit.Ping(1))
-	kit.Eventually(t, "the unfinished answer is dropped", func() bool { return r.report().Runs[0].Stored.Entries == 0 })
+	kit.Eventually(t, "the unfinished answer is dropped", func() bool { return r.Report().Runs[0].Stored.Entries == 0 })
 }
 
 func TestPassingFramesAllocatesNothing(t *testing.T) {

@@ -88,13 +88,18 @@ func (c *connection) decide() {
 	if h.Protocol() != gnutella.Gnutella {
 		return
 	}
+	c.servents = [2]gnutella.Servent{h.Servent(gnutella.Client), h.Servent(gnutella.Server)}
+	ends := engine.Endpoints(h, client, server, c.clientSide)
+	if s.Shadow {
+		c.scored = s.scorer.Open(ends)
+		return
+	}
 	for _, end := range []gnutella.End{gnutella.Client, gnutella.Server} {
 		_ = c.legs[end].SetReadBuffer(socketBuffer)
 		_ = c.legs[end].SetWriteBuffer(socketBuffer)
-		c.servents[end] = h.Servent(end)
-		c.outlets[end] = newOutlet(c, end, h.Servent(end.Other()).Deflate)
+		c.outlets[end] = newOutlet(c, end, c.servents[end.Other()].Deflate)
 	}
-	c.link = s.Engine.Open(engine.Endpoints(h, client, server, c.clientSide))
+	c.link = s.engine.Open(ends)
 }
 
 func remote(conn *net.TCPConn) netip.AddrPort {

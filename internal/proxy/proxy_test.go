@@ -45,7 +45,7 @@ func newRig(t testing.TB, change func(*options)) *rig {
 	if change != nil {
 		change(&o)
 	}
-	o.Engine = engine.New(engine.Config{Mode: engine.Both, Rules: kit.Must(engine.Profile("safe")), Policy: o.policy})
+	o.Caches = []stats.Setup{{Config: engine.Config{Mode: engine.Both, Rules: kit.Must(engine.Profile("safe")), Policy: o.policy}}}
 	r.Server = New(o.Config)
 	r.Serve(r.near, o.router)
 	t.Cleanup(r.stop)
@@ -79,8 +79,6 @@ func (r *rig) taught(deflate bool, file string) (inside, outside kit.Peer) {
 }
 
 func (r *rig) settle() { r.skipped.Add(int64(10 * time.Second)) }
-
-func (r *rig) report() stats.Report { return r.Report(stats.Label{}) }
 
 func (r *rig) expectFailures(cause string, n uint64) {
 	r.t.Helper()

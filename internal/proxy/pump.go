@@ -45,13 +45,8 @@ func (p *pump) run() error {
 	if err := p.onward.send(nil, false); err != nil {
 		return err
 	}
-	var body io.Reader = p
-	var inflater *gnutella.Inflater
-	if p.servent.Deflate {
-		inflater = gnutella.NewInflater(p)
-		body = inflater
-	}
-	err := p.relayFrames(gnutella.NewReader(body, p.servent.SizeFlags))
+	frames, inflater := p.servent.Frames(p)
+	err := p.relayFrames(frames)
 	p.conn.link.Hangup(p.side, p.conn.server.Now())
 	finished := inflater != nil && inflater.Finished()
 	if err = errors.Join(err, p.flush(), p.onward.finish(finished)); err != nil || !finished {
@@ -101,8 +96,7 @@ func (p *pump) decide(f gnutella.Frame) (forward []byte) {
 		p.replies.set(v.Reply)
 	}
 	if s.LogQueries && v.Outcome != engine.Unseen {
-		query, _ := gnutella.ParseQuery(f.Payload())
-		s.Log.Info("query", "asker", remote(p.src), "text", string(query.Text), "outcome", v.Outcome.String())
+		s.logQuery(p.src, f, v.Outcome.String())
 	}
 	return v.Forward
 }
@@ -136,4 +130,9 @@ func ignoreEOF(err error) error {
 		return nil
 	}
 	return err
+}
+
+func (s *Server) logQuery(asker *net.TCPConn, f gnutella.Frame, outcome string) {
+	query, _ := gnutella.ParseQuery(f.Payload())
+	s.Log.Info("query", "asker", remote(asker), "text", string(query.Text), "outcome", outcome)
 }

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/internal/engine"
+	"github.com/gwproxy/gwproxy/internal/score"
 	"github.com/gwproxy/gwproxy/internal/stats"
 )
 
@@ -34,7 +35,10 @@ func DefaultLimits() Limits {
 
 // Config is what a server needs.
 type Config struct {
-	Engine *engine.Engine
+	// Caches holds one cache, or with Shadow any number to score.
+	Caches []stats.Setup
+	// Shadow changes no byte of any connection.
+	Shadow bool
 	Limits Limits
 	Log    *slog.Logger
 	// LogQueries logs each query in a cached direction, with its text.
@@ -47,6 +51,8 @@ type Config struct {
 // Server is the proxy.
 type Server struct {
 	Config
+	engine   *engine.Engine // nil with Shadow
+	scorer   *score.Scorer  // nil without
 	traffic  stats.Traffic
 	failures failures
 	active   atomic.Int64
@@ -68,6 +74,11 @@ func New(c Config) *Server {
 		c.Now = func() time.Time { return start.Add(time.Since(start)) }
 	}
 	s := &Server{Config: c}
+	if c.Shadow {
+		s.scorer = score.New(c.Caches)
+	} else {
+		s.engine = engine.New(c.Caches[0].Config)
+	}
 	s.failures.log = c.Log
 	s.ending, s.end = context.WithCancel(context.Background())
 	return s
@@ -127,9 +138,12 @@ func (s *Server) Shutdown(ctx context.Context) {
 	s.running.Wait()
 }
 
-// Report returns the traffic so far, with the engine's run under label.
-func (s *Server) Report(label stats.Label) stats.Report {
-	return s.traffic.Report(stats.NewRun(label, s.Engine.Counters(s.Now())))
+// Report returns the traffic so far, and what each cache made of it.
+func (s *Server) Report() stats.Report {
+	if s.Shadow {
+		return s.traffic.Report(s.scorer.Runs(s.Now())...)
+	}
+	return s.traffic.Report(stats.NewRun(s.Caches[0].Label, s.engine.Counters(s.Now())))
 }
 
 // Active returns how many connections are being carried.

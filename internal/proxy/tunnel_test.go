@@ -52,7 +52,7 @@ func TestWhatIsNotGnutellaCrossesByteForByte(t *testing.T) {
 			}
 			kit.Cross(t, client, server, noise(300_000))
 			kit.Cross(t, server, client, noise(300_000))
-			if got := r.report().Connections; got != c.want {
+			if got := r.Report().Connections; got != c.want {
 				t.Errorf("counted %+v", got)
 			}
 		})

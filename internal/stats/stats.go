@@ -68,7 +68,7 @@ type Run struct {
 	Bypassed      map[string]uint64 `json:"bypassed"`
 	Stored        Stored            `json:"stored"`
 	Removed       map[string]uint64 `json:"removed"`
-	WANBytesSaved uint64            `json:"wan_bytes_saved"`
+	WANBytesSaved int64             `json:"wan_bytes_saved"`
 	// Recall and Precision are nil where the true answers are unknown.
 	Recall    *float64 `json:"recall"`
 	Precision *float64 `json:"precision"`
@@ -106,7 +106,7 @@ func NewRun(label Label, c engine.Counters) Run {
 			Hit: c.Outcomes[engine.CacheHit], Miss: c.Outcomes[engine.Miss],
 			Duplicate: c.Outcomes[engine.Duplicate], Withheld: c.Outcomes[engine.Withheld],
 		},
-		Bypassed: map[string]uint64{}, Stored: Stored(c.Usage), WANBytesSaved: c.WANBytesSaved,
+		Bypassed: map[string]uint64{}, Stored: Stored(c.Usage), WANBytesSaved: int64(c.WANBytesSaved),
 		Removed: map[string]uint64{
 			"expired": c.Left[cachetable.Expired], "evicted": c.Left[cachetable.Evicted], "purged": c.Left[cachetable.Removed],
 		},
@@ -125,9 +125,12 @@ func newFlow(f engine.Flow) Flow {
 	}
 }
 
+// Cacheable is how many queries the cache could consider.
+func (c Cache) Cacheable() uint64 { return c.Hit + c.Miss + c.Duplicate + c.Withheld }
+
 // MissRatio is the share of cacheable queries that were forwarded, or nil if
 // there were none.
-func (c Cache) MissRatio() *float64 { return Share(c.Miss, c.Hit+c.Miss+c.Duplicate+c.Withheld) }
+func (c Cache) MissRatio() *float64 { return Share(c.Miss, c.Cacheable()) }
 
 // Share returns part/whole, or nil if whole is 0.
 func Share(part, whole uint64) *float64 {

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"strconv"
 	"strings"
 )
 
@@ -36,7 +35,7 @@ func Compare(runs []Run) [][]Row {
 	}
 
 	heads := []Row{row("", func(r Run) string { return r.Mode })}
-	if slices.ContainsFunc(runs, func(r Run) bool { return r.Policy != runs[0].Policy }) {
+	if severalPolicies(runs) {
 		heads = append(heads, row("", func(r Run) string { return r.Policy }))
 	}
 	return [][]Row{
@@ -46,7 +45,7 @@ func Compare(runs []Run) [][]Row {
 		{
 			count("Cache hits", func(r Run) uint64 { return r.Cache.Hit }),
 			row("Miss ratio", func(r Run) string { return Percent(r.Cache.MissRatio()) }),
-			count("WAN bytes saved, uncompressed", func(r Run) uint64 { return r.WANBytesSaved }),
+			row("WAN bytes saved, uncompressed", func(r Run) string { return Count(r.WANBytesSaved) }),
 			row("Recall", func(r Run) string { return Percent(r.Recall) }),
 			row("Precision", func(r Run) string { return Percent(r.Precision) }),
 		},
@@ -80,9 +79,9 @@ func WriteTable(w io.Writer, groups [][]Row) error {
 }
 
 // Count writes n with its thousands set apart.
-func Count(n uint64) string {
-	s := strconv.FormatUint(n, 10)
-	for i := len(s) - 3; i > 0; i -= 3 {
+func Count[N int | int64 | uint64](n N) string {
+	s := fmt.Sprint(n)
+	for i := len(s) - 3; i > 0 && s[i-1] != '-'; i -= 3 {
 		s = s[:i] + "," + s[i:]
 	}
 	return s

@@ -62,6 +62,12 @@ func (f *Frames) field(typ gnutella.Type) (name string, count *uint64) {
 	return "other", &f.Other
 }
 
+// TypeName returns the JSON key under which a frame type is counted.
+func TypeName(typ gnutella.Type) string {
+	name, _ := new(Frames).field(typ)
+	return name
+}
+
 // ByName returns the counts under their JSON keys.
 func (f Frames) ByName() map[string]uint64 {
 	named := map[string]uint64{}

@@ -1,0 +1,59 @@
+package main
+
+import (
+	"bufio"
+	"cmp"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/schollz/progressbar/v3"
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/gwproxy/gwproxy/internal/capture"
+)
+
+// checkOutput finds what is wrong with a page's name before the work is done.
+func checkOutput(flag, name string) error {
+	if capture.Is(name) {
+		return wrongCallf("%s %s would overwrite a capture: give it the name of the page to write", flag, name)
+	}
+	if info, err := os.Stat(name); err == nil && info.IsDir() {
+		return fmt.Errorf("%s %s is a folder: give it a file's name", flag, name)
+	}
+	if _, err := os.Stat(filepath.Dir(name)); err != nil {
+		return fmt.Errorf("%s: %w", flag, err)
+	}
+	return nil
+}
+
+func writeOutput(name string, write func(io.Writer) error) error {
+	file, err := os.Create(name)
+	if err != nil {
+		return err
+	}
+	out := bufio.NewWriterSize(file, 1<<20)
+	return cmp.Or(write(out), out.Flush(), file.Close())
+}
+
+// newProgress returns a bar that shows only on a terminal. A total of 0 is unknown.
+func newProgress(cmd *cobra.Command, doing string, total int64, inBytes, wanted bool) *progressbar.ProgressBar {
+	stderr, isFile := cmd.ErrOrStderr().(*os.File)
+	if !wanted || !isFile || !term.IsTerminal(int(stderr.Fd())) {
+		return progressbar.NewOptions64(max(total, 1), progressbar.OptionSetVisibility(false))
+	}
+	return progressbar.NewOptions64(cmp.Or(total, -1),
+		progressbar.OptionSetWriter(stderr), progressbar.OptionSetDescription(doing), progressbar.OptionShowBytes(inBytes),
+		progressbar.OptionThrottle(100*time.Millisecond), progressbar.OptionSetRenderBlankState(true), progressbar.OptionClearOnFinish())
+}
+
+// advance feeds a bar, and hides its complaint about a file that has grown.
+type advance struct{ *progressbar.ProgressBar }
+
+func (a advance) Write(p []byte) (int, error) {
+	_ = a.Add(len(p))
+	return len(p), nil
+}

@@ -1,0 +1,18 @@
+package chart
+
+import (
+	_ "embed"
+	"html/template"
+
+	"github.com/gwproxy/gwproxy/internal/stats"
+)
+
+//go:embed page.html
+var frame string
+
+// Page returns a template for a self-contained page. content must define "title"
+// and "body", may define "head", and can use "comparison" on [stats.Compare]'s rows.
+func Page(content string) *template.Template {
+	funcs := template.FuncMap{"percent": stats.Percent, "count": stats.Count[uint64]}
+	return template.Must(template.Must(template.New("page").Funcs(funcs).Parse(frame)).Parse(content))
+}

@@ -1,0 +1,92 @@
+package score
+
+import (
+	"math/bits"
+
+	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/internal/engine"
+)
+
+// each yields the runs in the set, with their bits.
+func (set runSet) each(yield func(int, runSet) bool) {
+	for ; set != 0; set &= set - 1 {
+		if i := bits.TrailingZeros64(uint64(set)); !yield(i, 1<<i) {
+			return
+		}
+	}
+}
+
+func (l *Link) query(in engine.Arrival) {
+	s := l.scorer
+	search := s.searches.begin(in.Frame.MUID(), in.At)
+	defer s.searches.reweigh(search)
+	sent, own := s.all, false
+	if in.From == engine.Inside {
+		sent, own = search.sentBy(l.hosts[engine.Inside], in.Frame.TTL(), s.all)
+	}
+	// The real neighbor had this MUID already, even if in some run it would not
+	// have. What it answers now is no guide to a first copy's answer.
+	in.Partial = search.reached(l.hosts[in.From.Other()])
+	c := search.copyOn(l, in.From)
+	c.ttl, c.own = max(c.ttl, in.Frame.TTL()), c.own || own
+	c.sent |= sent
+
+	for i, bit := range sent.each {
+		v := l.handle(i, in, s.reply[:0])
+		if s.reply = v.Reply; v.Forward != nil {
+			c.delivered |= bit
+		}
+		for reply := v.Reply; len(reply) > 0; {
+			var hit gnutella.Frame
+			hit, reply = gnutella.CutFrame(reply)
+			s.credit(search, c, hit, 0, bit)
+			if in.From == engine.Inside {
+				l.relay(search, i, hit, in)
+			}
+		}
+	}
+}
+
+// relay sends a served hit on, as the inside servent would, towards the asker
+// whose query it was relaying.
+func (l *Link) relay(search *search, i int, hit gnutella.Frame, query engine.Arrival) {
+	s := l.scorer
+	origin := search.origin(l.hosts[engine.Inside], 1<<i)
+	if origin == nil || origin.link.inRun == nil {
+		return
+	}
+	s.relayed = gnutella.AppendFrame(s.relayed[:0], hit.MUID(), gnutella.TypeHit, hit.TTL()-1, hit.Hops()+1, hit.Payload())
+	if origin.link.handle(i, engine.Arrival{From: engine.Inside, Frame: s.relayed, At: query.At}, nil).Forward != nil {
+		s.credit(search, origin, hit, 0, 1<<i)
+	}
+}
+
+func (l *Link) hit(in engine.Arrival) {
+	s := l.scorer
+	search := s.searches.byMUID[in.Frame.MUID()]
+	c := search.find(l, in.From.Other())
+	if c == nil { // its query is from before the capture, or forgotten
+		for i := range s.all.each {
+			l.handle(i, in, nil)
+		}
+		return
+	}
+	defer s.searches.reweigh(search)
+
+	// A hit exists where its query was delivered. One that the inside servent is
+	// relaying must also have reached that servent.
+	sent, id := c.delivered, s.identify(in.Frame)
+	if in.From == engine.Inside {
+		sent &^= search.lostIn(id)
+	}
+	var delivered runSet
+	for i, bit := range sent.each {
+		if l.handle(i, in, nil).Forward != nil {
+			delivered |= bit
+		}
+	}
+	if in.From == engine.Outside && delivered != s.all {
+		search.lose(id, s.all&^delivered)
+	}
+	s.credit(search, c, in.Frame, c.sent, delivered)
+}

@@ -1,0 +1,76 @@
+package score
+
+import (
+	"cmp"
+	"hash/maphash"
+	"slices"
+
+	"github.com/gwproxy/gwproxy/gnutella"
+)
+
+// A result is one file from one provider, for one asker of a search. It counts
+// once however many of the asker's links bring it.
+type result struct {
+	id          uint64
+	real, would runSet
+}
+
+// credit notes the runs in which a hit's results really reached a copy's asker,
+// and those in which they would. Only a run that caches that direction counts it.
+func (s *Scorer) credit(search *search, c *queryCopy, f gnutella.Frame, really, would runSet) {
+	really, would = really&s.caching[c.from], would&s.caching[c.from]
+	if really|would == 0 || !f.Whole() {
+		return
+	}
+	hit, err := gnutella.ParseHit(f.Payload())
+	if err != nil {
+		return
+	}
+	pair := s.provider(hit) ^ maphash.Comparable(s.seed, c.link.hosts[c.from])
+	for file := range hit.Results {
+		id := pair ^ s.file(file)
+		at, found := slices.BinarySearchFunc(search.results, id, func(r result, id uint64) int { return cmp.Compare(r.id, id) })
+		if !found {
+			if len(search.results) == maxResults {
+				continue
+			}
+			search.results = slices.Insert(search.results, at, result{id: id})
+		}
+		s.tally(&search.results[at], really, would)
+	}
+}
+
+func (s *Scorer) tally(r *result, really, would runSet) {
+	for i := range (really &^ r.real).each {
+		s.runs[i].real++
+	}
+	for i := range (would &^ r.would).each {
+		s.runs[i].would++
+	}
+	before := r.real & r.would
+	r.real, r.would = r.real|really, r.would|would
+	for i := range (r.real & r.would &^ before).each {
+		s.runs[i].both++
+	}
+}
+
+// identify names a hit by its provider and files, which relaying leaves alone.
+func (s *Scorer) identify(f gnutella.Frame) uint64 {
+	hit, err := gnutella.ParseHit(f.Payload())
+	if err != nil {
+		return maphash.Bytes(s.seed, f.Payload())
+	}
+	id := s.provider(hit)
+	for file := range hit.Results {
+		id += s.file(file)
+	}
+	return id
+}
+
+func (s *Scorer) provider(hit gnutella.Hit) uint64 {
+	return maphash.Bytes(s.seed, hit.ServentID[:]) + maphash.Comparable(s.seed, hit.Provider)
+}
+
+func (s *Scorer) file(r gnutella.Result) uint64 {
+	return maphash.Comparable(s.seed, [2]uint64{maphash.Bytes(s.seed, r.Name), uint64(r.Size)})
+}

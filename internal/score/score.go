@@ -1,0 +1,160 @@
+// Package score works out what caches would have done to traffic that crossed
+// without them. It holds no caching rule: engines decide, and the scorer removes
+// from each engine's input what its earlier decisions would have prevented.
+package score
+
+import (
+	"fmt"
+	"hash/maphash"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/gwproxy/gwproxy/cachetable"
+	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/internal/engine"
+	"github.com/gwproxy/gwproxy/internal/stats"
+)
+
+// MaxRuns is how many caches one scorer can compare.
+const MaxRuns = 64
+
+// runSet has one bit for each run.
+type runSet uint64
+
+// Scorer runs several caches on the same traffic. It is safe for concurrent use.
+type Scorer struct {
+	mu       sync.Mutex
+	runs     []*run
+	all      runSet
+	caching  [2]runSet // by the asker's side
+	searches searches
+	seed     maphash.Seed
+	wanBytes int64 // of the queries and hits that really crossed
+	reply    []byte
+	relayed  []byte
+}
+
+type run struct {
+	label    stats.Label
+	engine   *engine.Engine
+	wanBytes int64
+	// Results that askers really got, would get, and both.
+	real, would, both uint64
+}
+
+// New returns a scorer for at most MaxRuns caches.
+func New(setups []stats.Setup) *Scorer {
+	if len(setups) > MaxRuns {
+		panic(fmt.Sprintf("score: %d runs", len(setups)))
+	}
+	s := &Scorer{seed: maphash.MakeSeed(), searches: searches{byMUID: map[gnutella.MUID]*search{}}}
+	for i, setup := range setups {
+		s.runs = append(s.runs, &run{label: setup.Label, engine: engine.New(setup.Config)})
+		s.all |= 1 << i
+		for side := range s.caching {
+			if setup.Config.Mode.Caches(engine.Side(side)) {
+				s.caching[side] |= 1 << i
+			}
+		}
+	}
+	return s
+}
+
+// Engines returns each run's engine.
+func (s *Scorer) Engines() (all []*engine.Engine) {
+	for _, r := range s.runs {
+		all = append(all, r.engine)
+	}
+	return all
+}
+
+// Runs reports each cache so far.
+func (s *Scorer) Runs(now time.Time) (all []stats.Run) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, r := range s.runs {
+		report := stats.NewRun(r.label, r.engine.Counters(now))
+		report.WANBytesSaved = s.wanBytes - r.wanBytes
+		report.Recall, report.Precision = stats.Share(r.both, r.real), stats.Share(r.both, r.would)
+		all = append(all, report)
+	}
+	return all
+}
+
+// Link is one link, as every run knows it.
+type Link struct {
+	scorer *Scorer
+	inRun  []*engine.Link
+	hosts  [2]host
+	gone   [2]bool
+}
+
+// A host is a servent, across its links.
+type host = cachetable.Neighbor
+
+// Open tells every run of a link.
+func (s *Scorer) Open(ends [2]engine.Endpoint) *Link {
+	l := &Link{scorer: s}
+	for side, end := range ends {
+		l.hosts[side] = end.Identity(engine.Side(side))
+		// A source port would hide that a servent relays from one link to another.
+		if end.Opened && end.Servent.ListenPort == 0 {
+			l.hosts[side].Addr = netip.AddrPortFrom(end.Addr.Addr(), 0)
+		}
+	}
+	for _, r := range s.runs {
+		l.inRun = append(l.inRun, r.engine.Open(ends))
+	}
+	return l
+}
+
+// Frame scores a frame that really crossed.
+func (l *Link) Frame(from engine.Side, f gnutella.Frame, now time.Time) {
+	s := l.scorer
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	in := engine.Arrival{From: from, Frame: f, At: now}
+	switch f.Type() {
+	case gnutella.TypeQuery:
+		s.wanBytes += int64(len(f))
+		l.query(in)
+	case gnutella.TypeHit:
+		s.wanBytes += int64(len(f))
+		l.hit(in)
+	default:
+		for _, link := range l.inRun {
+			link.Handle(in, nil)
+		}
+	}
+}
+
+// Hangup says that one side sends no more, or that no more of it can be seen.
+func (l *Link) Hangup(side engine.Side, now time.Time) {
+	l.scorer.mu.Lock()
+	defer l.scorer.mu.Unlock()
+	for _, link := range l.inRun {
+		link.Hangup(side, now)
+	}
+	// Searches refer to a link long after its end, and must not keep much alive.
+	if l.gone[side] = true; l.gone[side.Other()] {
+		l.inRun = nil
+	}
+}
+
+// Close hangs up both sides.
+func (l *Link) Close(now time.Time) {
+	l.Hangup(engine.Inside, now)
+	l.Hangup(engine.Outside, now)
+}
+
+// handle gives a frame to one run, and counts what crosses the WAN there.
+func (l *Link) handle(i int, in engine.Arrival, reply []byte) engine.Verdict {
+	v, r := l.inRun[i].Handle(in, reply), l.scorer.runs[i]
+	if in.From == engine.Outside {
+		r.wanBytes += int64(len(in.Frame) + len(v.Reply))
+	} else {
+		r.wanBytes += int64(len(v.Forward))
+	}
+	return v
+}
