@@ -3,6 +3,7 @@ package intercept
 import (
 	"errors"
 	"fmt"
+	"os"
 	"os/exec"
 	"slices"
 	"strings"
@@ -14,73 +15,150 @@ import (
 // library's default is forever.
 const lockWait = 5
 
-// A firewall is the rules and routes of one IP version.
+// A firewall is the tables of one IP version in one back end.
 type firewall struct {
-	ipv6 bool
-	ipt  *iptables.IPTables
+	program string
+	ipv6    bool
+	backend Backend // NFT or Legacy
+	ipt     *iptables.IPTables
+	// written is each chain as iptables listed it just after we wrote it.
+	written map[hook][]string
 }
 
-func openFirewall(ipv6 bool) (*firewall, error) {
-	name, protocol := "iptables", iptables.ProtocolIPv4
-	if ipv6 {
-		name, protocol = "ip6tables", iptables.ProtocolIPv6
-	}
-	path, err := exec.LookPath(name)
+func openFirewall(backend Backend, ipv6 bool) (*firewall, error) {
+	f := &firewall{program: backend.program(ipv6), ipv6: ipv6, backend: Legacy, written: map[hook][]string{}}
+	path, err := exec.LookPath(f.program)
 	if err != nil {
-		return nil, fmt.Errorf("%s is not in PATH: install it (Debian: apt install iptables), or use --intercept none with rules of your own", name)
+		return nil, fmt.Errorf("%s is not in PATH: install it (Debian: apt install iptables), or use --intercept none with rules of your own", f.program)
 	}
-	ipt, err := iptables.New(iptables.Path(path), iptables.IPFamily(protocol), iptables.Timeout(lockWait))
+	version, err := exec.Command(path, "--version").Output()
+	if err == nil {
+		f.ipt, err = iptables.New(iptables.Path(path), iptables.Timeout(lockWait))
+	}
 	if err != nil {
 		return nil, fmt.Errorf("%s does not work: %w", path, oneLine(err))
 	}
-	return &firewall{ipv6: ipv6, ipt: ipt}, nil
+	if strings.Contains(string(version), "nf_tables") {
+		f.backend = NFT
+	}
+	return f, nil
 }
 
-// install adds each jump only once its chain is whole, and the hijack last.
-func (f *firewall) install(p plan) error {
-	if p.method == TProxy {
-		if err := addDivertRoute(f.ipv6); err != nil {
-			return err
+// allFirewalls returns the host's own, then those of the other back end.
+func allFirewalls() (all []*firewall) {
+	for _, backend := range []Backend{HostBackend, NFT, Legacy} {
+		for _, ipv6 := range []bool{false, true} {
+			if slices.ContainsFunc(all, func(f *firewall) bool { return f.backend == backend && f.ipv6 == ipv6 }) {
+				continue
+			}
+			if f, err := openFirewall(backend, ipv6); err == nil {
+				all = append(all, f)
+			}
 		}
 	}
-	for _, c := range p.chains() {
-		if err := f.addChain(c); err != nil {
-			return oneLine(err)
-		}
-	}
-	return nil
+	return all
 }
 
-func (f *firewall) addChain(c chain) error {
-	if err := f.ipt.NewChain(c.table, c.chain); err != nil {
-		return err
+// write makes a chain hold exactly its rules. A jump is added only once its chain
+// is whole, and old rules go only once the new ones are there.
+func (f *firewall) write(c chain) error {
+	old, err := f.ipt.List(c.table, c.chain)
+	if err != nil {
+		err = f.ipt.NewChain(c.table, c.chain)
 	}
 	for _, rule := range c.rules {
-		if err := f.ipt.Append(c.table, c.chain, rule...); err != nil {
-			return err
+		if err == nil {
+			err = f.ipt.Append(c.table, c.chain, rule...)
 		}
 	}
-	return f.ipt.Insert(c.table, c.builtin, 1, "-j", c.chain)
+	for _, line := range old {
+		if err == nil && strings.HasPrefix(line, "-A ") {
+			err = f.ipt.DeleteById(c.table, c.chain, 1)
+		}
+	}
+	if err == nil {
+		err = f.ipt.InsertUnique(c.table, c.builtin, 1, "-j", c.chain)
+	}
+	if err == nil {
+		f.written[c.hook], err = f.ipt.List(c.table, c.chain)
+	}
+	return oneLine(err)
 }
 
-// remove takes out whatever of ours is there, and carries on past errors.
-func (f *firewall) remove() error {
-	var errs []error
-	for _, h := range slices.Backward(allHooks) {
-		errs = append(errs, f.removeChain(h))
+func (f *firewall) intact(h hook) bool {
+	rules, err := f.ipt.List(h.table, h.chain)
+	if err != nil || !slices.Equal(rules, f.written[h]) {
+		return false
 	}
-	return oneLine(errors.Join(append(errs, removeDivertRoute(f.ipv6))...))
+	hooked, _ := f.ipt.Exists(h.table, h.builtin, "-j", h.chain)
+	return hooked
+}
+
+// inUse is false for a legacy table that looking at would bring into being.
+func (f *firewall) inUse(table string) bool {
+	if f.backend != Legacy {
+		return true
+	}
+	names, err := os.ReadFile("/proc/thread-self/net/" + strings.TrimSuffix(HostBackend.program(f.ipv6), "tables") + "_tables_names")
+	return errors.Is(err, os.ErrPermission) || slices.Contains(strings.Fields(string(names)), table)
+}
+
+// list returns our chains in a table.
+func (f *firewall) list(table string) ([]string, error) {
+	if !f.inUse(table) {
+		return nil, nil
+	}
+	var rules []string
+	chains, err := f.ipt.ListChains(table)
+	if e, ok := errors.AsType[*iptables.Error](err); ok {
+		const noSuchTable = 3
+		if e.ExitStatus() == noSuchTable {
+			return nil, nil
+		}
+		// Native nftables rules spoil a table's listing, though not our chains'.
+		if strings.Contains(e.Error(), "incompatible") {
+			chains, err = nil, nil
+			for _, name := range []string{carryChain, hijackChain} {
+				if exists, _ := f.ipt.ChainExists(table, name); exists {
+					chains = append(chains, name)
+				}
+			}
+		}
+	}
+	for _, name := range chains {
+		if name == carryChain || name == hijackChain {
+			listed, listErr := f.ipt.List(table, name)
+			rules, err = append(rules, listed...), errors.Join(err, listErr)
+		}
+	}
+	return rules, err
+}
+
+// remove takes out those of the chains that are there, and reports whether any
+// was. It tries a chain again, since a passing fault must not leave a rule.
+func (f *firewall) remove(hooks ...hook) (found bool, err error) {
+	for _, h := range slices.Backward(hooks) {
+		var failure error
+		for range 3 {
+			var rules []string
+			if rules, failure = f.list(h.table); failure == nil && slices.Contains(rules, "-N "+h.chain) {
+				found, failure = true, f.removeChain(h)
+			}
+			if failure == nil {
+				break
+			}
+		}
+		err = errors.Join(err, failure)
+	}
+	return found, oneLine(err)
 }
 
 func (f *firewall) removeChain(h hook) error {
-	// Asking after a jump to a missing chain is an error, worded by back end.
-	if !f.has(h) {
-		return nil
-	}
 	for {
 		hooked, err := f.ipt.Exists(h.table, h.builtin, "-j", h.chain)
 		if err == nil && !hooked {
-			return f.ipt.ClearAndDeleteChain(h.table, h.chain)
+			// Flushed first: even if it cannot be deleted, it then does nothing.
+			return errors.Join(f.ipt.ClearChain(h.table, h.chain), f.ipt.DeleteChain(h.table, h.chain))
 		}
 		if err == nil {
 			err = f.ipt.Delete(h.table, h.builtin, "-j", h.chain)
@@ -89,16 +167,6 @@ func (f *firewall) removeChain(h hook) error {
 			return err
 		}
 	}
-}
-
-// has takes a table that the kernel lacks for one without our chain.
-func (f *firewall) has(h hook) bool {
-	const noSuchTable = 3
-	exists, err := f.ipt.ChainExists(h.table, h.chain)
-	if e, ok := errors.AsType[*iptables.Error](err); ok && e.ExitStatus() == noSuchTable {
-		return false
-	}
-	return exists || err != nil
 }
 
 // oneLine flattens iptables' messages, which span lines.

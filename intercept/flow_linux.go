@@ -132,8 +132,3 @@ func setTransparent(fd int, ipv6 bool) error {
 	}
 	return unix.SetsockoptInt(fd, unix.SOL_IP, unix.IP_TRANSPARENT, 1)
 }
-
-func addrPort(addr net.Addr) netip.AddrPort {
-	ap := addr.(*net.TCPAddr).AddrPort()
-	return netip.AddrPortFrom(ap.Addr().Unmap().WithZone(""), ap.Port())
-}

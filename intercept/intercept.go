@@ -21,6 +21,8 @@ import (
 	"log/slog"
 	"net/netip"
 	"slices"
+	"strings"
+	"time"
 )
 
 // Method is how connections reach the listener.
@@ -35,24 +37,70 @@ const (
 )
 
 // ParseMethod reads a method's name.
-func ParseMethod(name string) (Method, error) {
-	if m := Method(name); slices.Contains([]Method{Auto, TProxy, Redirect, None}, m) {
-		return m, nil
+func ParseMethod(name string) (Method, error) { return parseName(name, Auto, TProxy, Redirect, None) }
+
+// Hijack says which connections are diverted, by where they are opened.
+type Hijack string
+
+// The empty Hijack is Out.
+const (
+	Out      Hijack = "out" // from inside
+	In       Hijack = "in"  // from outside
+	BothWays Hijack = "both"
+)
+
+// ParseHijack reads a direction's name.
+func ParseHijack(name string) (Hijack, error) { return parseName(name, Out, In, BothWays) }
+
+// Backend is one of the kernel's two packet filters behind iptables.
+type Backend string
+
+// The empty Backend is HostBackend.
+const (
+	HostBackend Backend = "auto" // whichever the iptables in PATH uses
+	NFT         Backend = "nft"
+	Legacy      Backend = "legacy"
+)
+
+// ParseBackend reads a back end's name.
+func ParseBackend(name string) (Backend, error) { return parseName(name, HostBackend, NFT, Legacy) }
+
+func (b Backend) program(ipv6 bool) string {
+	name := "iptables"
+	if ipv6 {
+		name = "ip6tables"
 	}
-	return "", fmt.Errorf("unknown method %q: use auto, tproxy, redirect or none", name)
+	if b == NFT || b == Legacy {
+		name += "-" + string(b)
+	}
+	return name
+}
+
+func parseName[T ~string](name string, known ...T) (T, error) {
+	if slices.Contains(known, T(name)) {
+		return T(name), nil
+	}
+	return "", fmt.Errorf("use one of: %s", strings.ReplaceAll(strings.Trim(fmt.Sprint(known), "[]"), " ", ", "))
 }
 
 // Config says what to intercept.
 type Config struct {
-	Method Method
-	// Inside lists the networks whose outgoing connections are diverted.
-	Inside []netip.Prefix
-	Ports  Ports
+	Method  Method
+	Hijack  Hijack
+	Backend Backend
+	Inside  []netip.Prefix
+	Ports   Ports
 	// Listen is the listener's host and port.
 	Listen string
+	// Lease makes hijacking last only while [Interceptor.Renew] is called, so that
+	// new connections route as usual once the process is dead or frozen.
+	Lease bool
 	// Log, unless nil, gets warnings.
 	Log *slog.Logger
 }
+
+// LeaseTime is how long hijacking goes on after the last [Interceptor.Renew].
+const LeaseTime = 3 * time.Second
 
 // Flow is a connection as its client meant it.
 type Flow struct {

@@ -1,41 +1,43 @@
 package intercept
 
 import (
+	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"net"
 	"net/netip"
+	"os"
 	"sync"
 	"syscall"
 
 	"golang.org/x/sys/unix"
 )
 
-// Interceptor is a listener and the rules that feed it. Flow and Dial are safe
-// for concurrent use.
+// Interceptor is a listener and the rules that feed it. Once Install has returned,
+// it is safe for concurrent use.
 type Interceptor struct {
-	config      Config
+	config      Config // Install settles its Method and Lease
 	listener    *net.TCPListener
 	addr        netip.AddrPort
-	transparent error    // why the listener cannot take TPROXY connections
-	dialed      sync.Map // of ownDial
+	transparent error              // why the listener cannot take TPROXY connections
+	dialed      sync.Map           // of ownDial
+	firewalls   map[bool]*firewall // by whether for IPv6
 
-	method    Method
-	firewalls map[bool]*firewall // by whether for IPv6
-	claim     net.Listener
+	mu    sync.Mutex // held while the rules change
+	plans []plan     // what is to be in place
+	claim net.Listener
 }
 
 // Listen checks that this host can intercept, and opens the listener. No rule is
 // added before [Interceptor.Install].
-func Listen(c Config) (*Interceptor, error) {
+func Listen(c Config) (in *Interceptor, err error) {
 	if c.Log == nil {
 		c.Log = slog.New(slog.DiscardHandler)
 	}
-	in := &Interceptor{config: c, method: c.Method, firewalls: map[bool]*firewall{}}
+	in = &Interceptor{config: c}
 	if c.Method != None {
-		if err := in.openFirewalls(); err != nil {
+		if in.firewalls, err = openFirewalls(c); err != nil {
 			return nil, err
 		}
 	}
@@ -51,99 +53,60 @@ func Listen(c Config) (*Interceptor, error) {
 	return in, nil
 }
 
-func (in *Interceptor) openFirewalls() (err error) {
-	if !hasCapability(unix.CAP_NET_ADMIN) {
-		return errors.New("changing the firewall needs root or CAP_NET_ADMIN: run with sudo, or use --upstream, which needs neither")
+func openFirewalls(c Config) (firewalls map[bool]*firewall, err error) {
+	if err := needPrivilege(); err != nil {
+		return nil, errors.New(err.Error() + ", or use --upstream, which needs neither")
 	}
-	for _, p := range plans(in.config, TProxy, in.addr) {
-		if in.firewalls[p.ipv6], err = openFirewall(p.ipv6); err != nil {
-			return err
+	firewalls = map[bool]*firewall{}
+	for _, p := range plans(c, netip.AddrPort{}, Ports{}) {
+		if firewalls[p.ipv6], err = openFirewall(c.Backend, p.ipv6); err != nil {
+			return nil, err
 		}
+	}
+	return firewalls, nil
+}
+
+func needPrivilege() error {
+	var sets [2]unix.CapUserData
+	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
+	if err != nil || sets[0].Effective&(1<<unix.CAP_NET_ADMIN) == 0 {
+		return errors.New("the firewall needs root or CAP_NET_ADMIN: run with sudo")
 	}
 	return nil
 }
 
-func hasCapability(capability int) bool {
-	var sets [2]unix.CapUserData
-	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
-	return err == nil && sets[0].Effective&(1<<capability) != 0
+// claimRules fails while a gateway is intercepting. An abstract socket belongs to
+// the network namespace, as the rules do, and goes when its process does.
+func claimRules() (net.Listener, error) {
+	claim, err := net.Listen("unix", "@gwproxy-rules")
+	if err != nil {
+		return nil, errors.New("another gwproxy is intercepting on this host: stop it first")
+	}
+	return claim, nil
+}
+
+// Running reports whether a gateway is intercepting on this host.
+func Running() bool {
+	sockets, _ := os.ReadFile("/proc/thread-self/net/unix")
+	return bytes.Contains(sockets, []byte(" @gwproxy-rules\n"))
 }
 
 // Listener returns the socket at which diverted connections arrive.
 func (in *Interceptor) Listener() *net.TCPListener { return in.listener }
 
 // Method returns the method in use, which for [Auto] is known after Install.
-func (in *Interceptor) Method() Method { return in.method }
-
-// Install adds the rules, in place of any that an earlier run left. If it fails,
-// none stay.
-func (in *Interceptor) Install() (err error) {
-	if in.method == None {
-		return nil
-	}
-	// An abstract socket belongs to the network namespace, as the rules do, and
-	// goes when its process does.
-	if in.claim, err = net.Listen("unix", "@gwproxy-rules"); err != nil {
-		return errors.New("another gwproxy is intercepting on this host: stop it first")
-	}
-	if in.method != Auto {
-		return in.install(in.method)
-	}
-	cause := in.install(TProxy)
-	if cause == nil {
-		return nil
-	}
-	if err := in.install(Redirect); err != nil {
-		return err
-	}
-	in.config.Log.Warn("TPROXY does not work here, so using REDIRECT: neighbors see every client at the gateway's address, and may refuse the second",
-		"error", cause)
-	return nil
-}
-
-func (in *Interceptor) install(method Method) error {
-	switch ip := in.addr.Addr(); {
-	case method == TProxy && in.transparent != nil:
-		return fmt.Errorf("cannot use tproxy: making the listener transparent: %w", in.transparent)
-	case method == Redirect && ip.IsLoopback():
-		return fmt.Errorf("cannot redirect to %v: listen on all addresses, or on an inside one", ip)
-	case !ip.IsUnspecified() && in.firewalls[!ip.Is6()] != nil:
-		return fmt.Errorf("a listener on %v cannot take the other IP version in --inside: listen on all addresses", ip)
-	}
-	if err := in.removeRules(); err != nil {
-		return fmt.Errorf("removing an earlier run's rules: %w", err)
-	}
-	for _, p := range plans(in.config, method, in.addr) {
-		if err := in.firewalls[p.ipv6].install(p); err != nil {
-			return oneLine(errors.Join(fmt.Errorf("cannot install the %s rules: %w", method, err), in.removeRules()))
-		}
-	}
-	in.method = method
-	return nil
-}
-
-// StopHijacking lets new connections route as usual. Running ones go on.
-func (in *Interceptor) StopHijacking() (err error) {
-	for _, f := range in.firewalls {
-		err = errors.Join(err, f.removeChain(tproxyHook), f.removeChain(redirectHook))
-	}
-	return oneLine(err)
-}
+func (in *Interceptor) Method() Method { return in.config.Method }
 
 // Close removes the rules and closes the listener. Under TPROXY, connections
 // that are still open stop working.
 func (in *Interceptor) Close() error {
+	in.mu.Lock()
+	defer in.mu.Unlock()
 	defer in.listener.Close()
 	if in.claim == nil {
 		return nil
 	}
 	defer in.claim.Close()
-	return oneLine(in.removeRules())
-}
-
-func (in *Interceptor) removeRules() (err error) {
-	for _, f := range in.firewalls {
-		err = errors.Join(err, f.remove())
-	}
-	return err
+	in.plans = nil
+	return in.undo()
 }

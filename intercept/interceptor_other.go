@@ -21,3 +21,13 @@ func (*Interceptor) StopHijacking() error                         { return errNo
 func (*Interceptor) Close() error                                 { return errNotLinux }
 func (*Interceptor) Flow(*net.TCPConn) (Flow, error)              { return Flow{}, errNotLinux }
 func (*Interceptor) Dial(context.Context, Flow) (net.Conn, error) { return nil, errNotLinux }
+func (*Interceptor) Renew() error                                 { return errNotLinux }
+func (*Interceptor) Release() error                               { return errNotLinux }
+func (*Interceptor) FailsOpen() bool                              { return false }
+func (*Interceptor) Repair() (bool, error)                        { return false, errNotLinux }
+func (*Interceptor) SetPorts(Ports) error                         { return errNotLinux }
+func Running() bool                                               { return false }
+func Remove() ([]string, error)                                   { return nil, errNotLinux }
+func Installed() ([]string, error)                                { return nil, errNotLinux }
+func Check(Config) []Finding                                      { return []Finding{{Fatal, "interception needs Linux", "use --upstream"}} }
+func CheckSettings(Config) []Finding                              { return nil }

@@ -27,6 +27,15 @@ func ParsePorts(list string) (Ports, error) {
 		}
 		all = append(all, r)
 	}
+	return merge(all), nil
+}
+
+func (p Ports) union(other Ports) Ports { return merge(slices.Concat(p.ranges, other.ranges)) }
+
+func merge(all []portRange) Ports {
+	if len(all) == 0 {
+		return Ports{}
+	}
 	slices.SortFunc(all, func(a, b portRange) int { return cmp.Compare(a.first, b.first) })
 	merged := all[:1]
 	for _, r := range all[1:] {
@@ -36,7 +45,7 @@ func ParsePorts(list string) (Ports, error) {
 			merged = append(merged, r)
 		}
 	}
-	return Ports{merged}, nil
+	return Ports{merged}
 }
 
 func parsePort(s string) int {

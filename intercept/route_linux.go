@@ -57,3 +57,11 @@ func isLocal(addr netip.Addr) bool {
 	}
 	return len(routes) > 0 && routes[0].Type == unix.RTN_LOCAL
 }
+
+// hasDivertRoute says which of the rule and the route are in place.
+func hasDivertRoute(ipv6 bool) (hasRule, hasRoute bool) {
+	rule, route := divertRoute(ipv6)
+	rules, _ := netlink.RuleListFiltered(rule.Family, rule, netlink.RT_FILTER_TABLE|netlink.RT_FILTER_MARK)
+	routes, _ := netlink.RouteListFiltered(rule.Family, route, netlink.RT_FILTER_TABLE|netlink.RT_FILTER_TYPE)
+	return len(rules) > 0, len(routes) > 0
+}

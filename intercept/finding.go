@@ -1,0 +1,18 @@
+package intercept
+
+// Severity is how much a finding matters.
+type Severity string
+
+// Only Fatal means that interception will not work.
+const (
+	Fine    Severity = "ok"
+	Warning Severity = "warning"
+	Fatal   Severity = "error"
+)
+
+// Finding is one thing that [Check] has to say about the host.
+type Finding struct {
+	Severity Severity `json:"severity"`
+	Problem  string   `json:"finding"`
+	Remedy   string   `json:"remedy,omitempty"`
+}
