@@ -28,12 +28,14 @@ import (
 // the lowest load that the map reaches. It also covers allocator rounding.
 const indexBytes = 192
 
-// Limits bound a table. All must be positive.
+// Limits bound a table. All but the last must be positive.
 type Limits struct {
 	Lifetime    time.Duration // from capture; use never renews it
 	Hits        int           // in all entries
 	Bytes       int           // of memory, keys and empty entries included
 	AnswerBytes int           // of payload in one entry
+	// NeighborEntries, unless 0, bounds one neighbor's entries. Its oldest give way.
+	NeighborEntries int
 }
 
 // Reason says why an entry left the table.
@@ -58,9 +60,15 @@ type Table[S any] struct {
 	// their keys, and a collision costs only the older entry.
 	lru        *simplelru.LRU[uint64, *Entry[S]]
 	seed       maphash.Seed
-	byNeighbor map[Neighbor]*Entry[S]
+	byNeighbor map[Neighbor]*family[S]
 	serial     uint64
 	usage      Usage
+}
+
+// A family is the entries of one neighbor, in a list from the newest.
+type family[S any] struct {
+	newest, oldest *Entry[S]
+	size           int
 }
 
 // New returns an empty table. left, unless nil, is called with each entry that
@@ -68,7 +76,7 @@ type Table[S any] struct {
 func New[S any](limits Limits, left func(*Entry[S], Reason)) *Table[S] {
 	// The LRU only keeps the order. The limits are ours, so its size is no bound.
 	lru, _ := simplelru.NewLRU[uint64, *Entry[S]](math.MaxInt, nil)
-	return &Table[S]{limits: limits, left: left, lru: lru, seed: maphash.MakeSeed(), byNeighbor: map[Neighbor]*Entry[S]{}}
+	return &Table[S]{limits: limits, left: left, lru: lru, seed: maphash.MakeSeed(), byNeighbor: map[Neighbor]*family[S]{}}
 }
 
 // Get returns the live entry under key, or nil, and marks it as used.
@@ -102,13 +110,21 @@ func (t *Table[S]) Add(key Key, now time.Time) *Entry[S] {
 	if e.emptyBytes() > t.limits.Bytes {
 		return nil
 	}
-	if e.next = t.byNeighbor[key.Neighbor]; e.next != nil {
-		e.next.prev = e
+	f := t.byNeighbor[key.Neighbor]
+	if f == nil {
+		f = &family[S]{oldest: e}
+		t.byNeighbor[key.Neighbor] = f
+	} else {
+		e.next, f.newest.prev = f.newest, e
 	}
-	t.byNeighbor[key.Neighbor] = e
+	f.newest = e
+	f.size++
 	t.lru.Add(hash, e)
 	t.usage.Entries++
 	t.charge(e, e.emptyBytes())
+	for t.limits.NeighborEntries > 0 && f.size > t.limits.NeighborEntries {
+		t.drop(f.oldest, Evicted)
+	}
 	t.makeRoom()
 	return e
 }
@@ -155,8 +171,8 @@ func (t *Table[S]) Remove(e *Entry[S]) {
 
 // RemoveNeighbor takes out all that a neighbor has answered.
 func (t *Table[S]) RemoveNeighbor(n Neighbor) {
-	for e := t.byNeighbor[n]; e != nil; e = t.byNeighbor[n] {
-		t.drop(e, Removed)
+	for f := t.byNeighbor[n]; f != nil && f.size > 0; {
+		t.drop(f.newest, Removed)
 	}
 }
 
@@ -226,16 +242,19 @@ func (t *Table[S]) makeRoom() {
 
 func (t *Table[S]) drop(e *Entry[S], why Reason) {
 	t.lru.Remove(e.ref.hash)
-	switch {
-	case e.prev != nil:
+	f := t.byNeighbor[e.key.Neighbor]
+	if e.prev != nil {
 		e.prev.next = e.next
-	case e.next != nil:
-		t.byNeighbor[e.key.Neighbor] = e.next
-	default:
-		delete(t.byNeighbor, e.key.Neighbor)
+	} else {
+		f.newest = e.next
 	}
 	if e.next != nil {
 		e.next.prev = e.prev
+	} else {
+		f.oldest = e.prev
+	}
+	if f.size--; f.size == 0 {
+		delete(t.byNeighbor, e.key.Neighbor)
 	}
 	e.prev, e.next = nil, nil
 	t.usage.Entries--

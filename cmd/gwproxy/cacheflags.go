@@ -44,6 +44,7 @@ func (c *cacheFlags) register(fs *pflag.FlagSet, defaultModes string) {
 	override(c, fs, "cache-hits", "count", parseCount, func(r *rules) *int { return &r.Hits }, "most hits in the cache (default 350000)")
 	override(c, fs, "cache-size", "size", parseSize, func(r *rules) *int { return &r.Bytes }, "most memory for the cache (default 256MiB)")
 	override(c, fs, "answer-size", "size", parseSize, func(r *rules) *int { return &r.AnswerBytes }, "largest answer that is cached (default 128KiB)")
+	override(c, fs, "neighbor-entries", "count", parseCount, func(r *rules) *int { return &r.NeighborEntries }, "most entries for one neighbor (default 200000)")
 	override(c, fs, "miss-table", "count", parseCount, func(r *rules) *int { return &r.Misses }, "most MUIDs remembered (default 262144)")
 }
 

@@ -48,11 +48,28 @@ func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 
 func newRoot() *cobra.Command {
 	root := &cobra.Command{
-		Use:           "gwproxy",
-		Short:         "A transparent query-caching proxy for Gnutella",
+		Use:   "gwproxy",
+		Short: "A transparent query-caching proxy for Gnutella",
+		Long: "gwproxy hijacks Gnutella connections on a Linux gateway, and answers repeated\n" +
+			"searches from a cache. All else crosses untouched.",
+		Version:       version(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.AddCommand(newDemo(), newRun(), newReplay())
+	cobra.EnableCommandSorting = false
+	root.AddCommand(newDemo(), newRun(), newReplay(), newCheck(), newRules(), newStatus(), newCache(), newVersion(), newMan())
 	return root
+}
+
+// group returns a command that only holds others.
+func group(name, short string, members ...*cobra.Command) *cobra.Command {
+	var names []string
+	for _, m := range members {
+		names = append(names, m.Name())
+	}
+	cmd := &cobra.Command{Use: name, Short: short, RunE: func(*cobra.Command, []string) error {
+		return wrongCallf("%s takes one of: %s", name, strings.Join(names, ", "))
+	}}
+	cmd.AddCommand(members...)
+	return cmd
 }

@@ -41,6 +41,7 @@ func newReplay() *cobra.Command {
 	fs.StringVar(&r.html, "html", "", "also write a report with charts to this `file`")
 	fs.BoolVar(&r.showQueries, "show-queries", false, "name the most frequent searches in the HTML report")
 	fs.BoolVar(&r.frames, "frames", false, "print the decoded messages, one a line, instead of the comparison")
+	configFlag(fs)
 	r.cache.register(fs, "forward,reverse")
 	return cmd
 }
@@ -53,6 +54,9 @@ func (r *replayCommand) run(cmd *cobra.Command, files []string) (err error) {
 		return wrongCallf("--csv goes with neither --json nor --frames: choose one")
 	case r.showQueries && r.html == "":
 		return wrongCallf("--show-queries needs --html FILE")
+	}
+	if err := applyConfig(cmd.Flags()); err != nil {
+		return err
 	}
 	if r.options.Setups, err = r.cache.caches(); err != nil {
 		return err

@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"strconv"
@@ -9,6 +10,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/gwproxy/gwproxy/intercept"
+	"github.com/gwproxy/gwproxy/internal/admin"
 	"github.com/gwproxy/gwproxy/internal/daemon"
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/proxy"
@@ -25,23 +27,31 @@ type runFlags struct {
 	cache     cacheFlags
 	config    daemon.Config
 	logLevel  slog.Level
+	level     slog.LevelVar // in force
 	logFormat string
+	token     tokenFlags
 }
 
 func newRunFlags(fs *pflag.FlagSet) *runFlags {
 	r := &runFlags{fs: fs}
 	c, limits := &r.config, proxy.DefaultLimits()
 	fs.SortFlags = false
+	configFlag(fs)
 	defineList(fs, &c.Intercept.Inside, "inside", "cidr,...", "", parseNetwork, "the inside networks")
 	define(fs, &c.Intercept.Ports, "ports", "list", "6346", intercept.ParsePorts, "ports to hijack, such as 6346,6400-6499")
+	define(fs, &c.Intercept.Hijack, "hijack", "way", "out", intercept.ParseHijack, "connections opened from inside (out), from outside (in), or both")
 	define(fs, &c.Intercept.Method, "intercept", "method", "auto", intercept.ParseMethod, "tproxy (keeps source addresses), redirect, auto, or none for rules of your own")
+	define(fs, &c.Intercept.Backend, "iptables", "backend", "auto", intercept.ParseBackend, "nft, legacy, or auto for that of the iptables in PATH")
 	define(fs, &c.Intercept.Listen, "listen", "host:port", "", parseHostPort, "the proxy's own address (default :"+defaultListenPort+", on loopback with --upstream)")
 	define(fs, &c.Upstream, "upstream", "host:port", "", parseHostPort, "use no firewall: whoever connects is inside, and this address is outside")
-	define(fs, &c.Admin, "admin", "host:port", defaultAdmin, parseAdmin, "address for health, metrics and statistics, or off")
+	define(fs, &c.Admin, "admin", "host:port", defaultAdmin, parseAdmin, "address for the status page, health and metrics, or off; beyond loopback it needs a token")
+	r.token.register(fs)
 	fs.BoolVar(&c.Shadow, "shadow", false, "change no traffic, and score every listed mode (default forward,reverse) and policy on it")
 	r.cache.register(fs, "forward")
 
 	define(fs, &c.Limits.Connections, "max-connections", "count", strconv.Itoa(limits.Connections), parseCount, "most connections carried at once")
+	define(fs, &c.Limits.PerSource, "max-per-source", "count", strconv.Itoa(limits.PerSource), parseCount, "most connections from one address; unless given, no limit with --upstream")
+	define(fs, &c.Limits.InflateRate, "inflate-rate", "size", fmt.Sprint(limits.InflateRate>>20, "MiB"), parseSize, "bytes a second that a stream may inflate to, beyond 32 times its size")
 	define(fs, &c.Limits.Dial, "dial-timeout", "time", limits.Dial.String(), parsePeriod, "how long to try a destination before resetting its client")
 	define(fs, &c.Limits.Handshake, "handshake-timeout", "time", limits.Handshake.String(), parsePeriod, "how long a handshake may take before the connection is only tunneled")
 	define(fs, &c.Limits.HalfClose, "half-close-timeout", "time", limits.HalfClose.String(), parsePeriod, "how long a half-closed connection may be idle")
@@ -67,8 +77,11 @@ func parseLevel(text string) (level slog.Level, err error) {
 	return level, nil
 }
 
-// resolve checks the flags against one another.
+// resolve reads the configuration file, and checks the flags against one another.
 func (r *runFlags) resolve(logs io.Writer) (daemon.Config, error) {
+	if err := applyConfig(r.fs); err != nil {
+		return daemon.Config{}, err
+	}
 	c := r.config
 	if c.Shadow && !r.fs.Changed("mode") {
 		r.cache.modes = []engine.Mode{engine.Forward, engine.Reverse}
@@ -77,23 +90,32 @@ func (r *runFlags) resolve(logs io.Writer) (daemon.Config, error) {
 	if err != nil {
 		return c, err
 	}
+	if c.AdminToken, err = r.token.read(); err != nil {
+		return c, err
+	}
 	method := c.Intercept.Method
 	switch {
 	case len(caches) > 1 && !c.Shadow:
 		return c, wrongCallf("a gateway runs one mode and one policy: use --mode both to cache both directions, or --shadow to compare")
+	case c.Admin != "" && !admin.IsLoopback(c.Admin) && c.AdminToken == "":
+		return c, wrongCallf("--admin %s is not on loopback, so it needs a token: give --admin-token-file", c.Admin)
 	case c.Upstream == "" && len(c.Intercept.Inside) == 0:
 		return c, wrongCallf("--inside is missing: name the inside networks, as in --inside 10.10.0.0/24, or use --upstream")
 	case c.Upstream != "" && (method == intercept.TProxy || method == intercept.Redirect):
 		return c, wrongCallf("--upstream uses no firewall: drop it, or drop --intercept %s", method)
 	}
-	c.Caches = caches
+	c.Caches, c.Version, c.Intercept.Lease = caches, version(), true
+	if c.Upstream != "" && !r.fs.Changed("max-per-source") {
+		c.Limits.PerSource = c.Limits.Connections
+	}
 	if c.Intercept.Listen == "" {
 		c.Intercept.Listen = ":" + defaultListenPort
 		if c.Upstream != "" { // on all addresses it would be an open relay
 			c.Intercept.Listen = "127.0.0.1:" + defaultListenPort
 		}
 	}
-	options := &slog.HandlerOptions{Level: r.logLevel}
+	r.level.Set(r.logLevel)
+	options := &slog.HandlerOptions{Level: &r.level}
 	c.Log = slog.New(slog.NewTextHandler(logs, options))
 	if r.logFormat == "json" {
 		c.Log = slog.New(slog.NewJSONHandler(logs, options))

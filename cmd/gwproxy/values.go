@@ -49,9 +49,6 @@ func define[T any](fs *pflag.FlagSet, target *T, name, kind, initial string, par
 // defineList adds a flag that takes a list with commas, and may be repeated.
 func defineList[T comparable](fs *pflag.FlagSet, target *[]T, name, kind, initial string, parse func(string) (T, error), usage string) {
 	define(fs, target, name, kind, initial, func(text string) (list []T, err error) {
-		if fs.Changed(name) {
-			list = *target
-		}
 		for item := range strings.SplitSeq(text, ",") {
 			parsed, err := parse(strings.TrimSpace(item))
 			if err != nil {
@@ -63,6 +60,21 @@ func defineList[T comparable](fs *pflag.FlagSet, target *[]T, name, kind, initia
 		}
 		return list, nil
 	}, usage)
+	flag := fs.Lookup(name)
+	flag.Value = repeatable{flag.Value, flag}
+}
+
+// repeatable joins each use of a flag to the ones before.
+type repeatable struct {
+	pflag.Value
+	flag *pflag.Flag
+}
+
+func (r repeatable) Set(text string) error {
+	if r.flag.Changed {
+		text = r.String() + "," + text
+	}
+	return r.Value.Set(text)
 }
 
 func jsonFlag(cmd *cobra.Command) *bool { return cmd.Flags().Bool("json", false, "print JSON") }

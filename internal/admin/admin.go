@@ -1,4 +1,5 @@
-// Package admin serves a gateway's health, metrics and statistics over HTTP.
+// Package admin is a gateway's HTTP address: health, metrics, statistics, the
+// cache's contents and the status page. It also holds the client for them.
 package admin
 
 import (
@@ -10,41 +11,87 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/gwproxy/gwproxy/internal/proxy"
 	"github.com/gwproxy/gwproxy/internal/stats"
 )
 
 // Gateway is what the admin address reports on.
 type Gateway interface {
-	// Health returns why new connections are not being carried, or nil.
-	Health() error
-	Report() stats.Report
-	// Active is how many connections are being carried.
-	Active() int
-	// Failures counts refused and cut connections by cause.
-	Failures() map[string]uint64
+	Status() Status
+	History() []Sample
+	Links() []proxy.LinkInfo
+	// List returns at most limit entries, and Purge how many it removed.
+	List(f Filter, limit int) Listing
+	Purge(f Filter) int
 }
 
-// NewServer returns the HTTP server for a gateway, not yet serving.
-func NewServer(g Gateway) *http.Server {
+// Status is a gateway's state, with its statistics.
+type Status struct {
+	Version string `json:"version"`
+	Healthy bool   `json:"healthy"`
+	// Problem is why new connections are not being carried.
+	Problem   string            `json:"problem,omitempty"`
+	Seconds   int64             `json:"uptime_seconds"`
+	Intercept string            `json:"intercept"` // the method, or "upstream"
+	FailsOpen bool              `json:"fails_open"`
+	Shadow    bool              `json:"shadow"`
+	Active    int               `json:"active_connections"`
+	Limit     int               `json:"connection_limit"`
+	Failures  map[string]uint64 `json:"failures"`
+	Repairs   uint64            `json:"rule_repairs"`
+	// ReloadOK is false while the configuration file holds an error.
+	ReloadOK bool `json:"reload_ok"`
+	stats.Report
+}
+
+// Sample is the runs as they were at one time.
+type Sample struct {
+	At   time.Time
+	Runs []stats.Run
+}
+
+// NewServer returns the HTTP server for a gateway, not yet serving. With a token,
+// all but /healthz need it.
+func NewServer(g Gateway, token string) *http.Server {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collector{g})
 	prometheus.WrapRegistererWithPrefix("gwproxy_", registry).MustRegister(
 		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 
+	private := http.NewServeMux()
+	private.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
+	private.HandleFunc("GET /{$}", func(w http.ResponseWriter, _ *http.Request) { writePage(w, g) })
+	private.HandleFunc("GET /api/stats", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, g.Status().Report) })
+	private.HandleFunc("GET /api/status", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, g.Status()) })
+	private.HandleFunc("GET /api/links", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, g.Links()) })
+	private.Handle("GET /api/cache", checked(func(r *http.Request) (any, error) { return list(g, r) }))
+	private.Handle("POST /api/cache/purge", checked(func(r *http.Request) (any, error) { return purge(g, r) }))
+
 	mux := http.NewServeMux()
-	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
+	mux.Handle("/", guard(token, private))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {
-		if err := g.Health(); err != nil {
-			http.Error(w, err.Error(), http.StatusServiceUnavailable)
+		if s := g.Status(); !s.Healthy {
+			http.Error(w, s.Problem, http.StatusServiceUnavailable)
 			return
 		}
 		fmt.Fprintln(w, "ok")
 	})
-	mux.HandleFunc("GET /api/stats", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, g.Report()) })
 	return &http.Server{
 		Handler: mux, MaxHeaderBytes: 16 << 10,
-		ReadTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute,
+		ReadHeaderTimeout: 5 * time.Second, ReadTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute,
 	}
+}
+
+// checked is a handler whose error is the client's mistake.
+type checked func(*http.Request) (any, error)
+
+func (h checked) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	answer, err := h(r)
+	if err != nil {
+		http.Error(w, err.Error(), http.StatusBadRequest)
+		return
+	}
+	writeJSON(w, answer)
 }
 
 func writeJSON(w http.ResponseWriter, v any) {

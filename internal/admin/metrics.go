@@ -21,6 +21,11 @@ func perRun(labels ...string) []string { return append([]string{"mode", "policy"
 
 var (
 	healthy     = gauge("healthy", "1 while /healthz answers 200.")
+	build       = gauge("build_info", "Always 1; the label is the version.", "version")
+	failsOpen   = gauge("fails_open", "1 if new connections route normally should the process die or freeze.")
+	reloadOK    = gauge("reload_ok", "0 if the last reload failed, so that older settings are in force.")
+	repairs     = counter("rule_repairs", "Times that firewall rules were missing or changed, and were put back.")
+	limit       = gauge("connections_limit", "The most connections carried at once.")
 	active      = gauge("connections_active", "Connections being carried.")
 	connections = counter("connections", "Connections by what they spoke. Only gnutella is cached.", "protocol")
 	failures    = counter("connection_failures", "Connections that the proxy refused or cut.", "cause")
@@ -58,10 +63,15 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 			emit(m, float64(n), append(labels, name)...)
 		}
 	}
-	g, report := c.gateway, c.gateway.Report()
-	emit(healthy, truth(g.Health() == nil))
-	emit(active, float64(g.Active()))
-	emitEach(failures, g.Failures())
+	report := c.gateway.Status()
+	emit(build, 1, report.Version)
+	emit(healthy, truth(report.Healthy))
+	emit(failsOpen, truth(report.FailsOpen))
+	emit(reloadOK, truth(report.ReloadOK))
+	emit(repairs, float64(report.Repairs))
+	emit(active, float64(report.Active))
+	emit(limit, float64(report.Limit))
+	emitEach(failures, report.Failures)
 	emitEach(connections, report.Connections.ByName())
 	emitEach(frames, report.Frames.Outbound.ByName(), "outbound")
 	emitEach(frames, report.Frames.Inbound.ByName(), "inbound")

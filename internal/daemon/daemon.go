@@ -8,39 +8,56 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"sync/atomic"
+	"sync"
 	"syscall"
 	"time"
+
+	"golang.org/x/net/netutil"
 
 	"github.com/gwproxy/gwproxy/intercept"
 	"github.com/gwproxy/gwproxy/internal/admin"
 	"github.com/gwproxy/gwproxy/internal/proxy"
 )
 
+// adminClients bounds the admin address's connections, so that it cannot use up
+// the descriptors that links need.
+const adminClients = 16
+
 // Config is all that a gateway runs with.
 type Config struct {
 	proxy.Config
 	Intercept intercept.Config
 	// Upstream, if set, replaces interception: every client goes there.
-	Upstream string
-	Admin    string // empty for none
-	Drain    time.Duration
+	Upstream   string
+	Admin      string // empty for none
+	AdminToken string
+	Drain      time.Duration
+	Version    string
 }
 
 // Daemon is a running gateway.
 type Daemon struct {
 	*proxy.Server
-	config     Config
 	front      front
+	started    time.Time
 	closeAdmin func() error
-	stopping   atomic.Bool
+	stopChores context.CancelFunc
+	chores     sync.WaitGroup
+
+	mu        sync.Mutex
+	config    Config
+	stopping  bool
+	rulesErr  error // of the last repair
+	leaseErr  error // of the last renewal
+	repairs   uint64
+	reloadErr error
+	history   []admin.Sample
 }
 
 // Start returns once connections are being carried. If it fails, it leaves
 // nothing behind.
 func Start(c Config) (_ *Daemon, err error) {
-	d := &Daemon{config: c, closeAdmin: func() error { return nil }}
-	d.Server = proxy.New(c.Config)
+	d := &Daemon{Server: proxy.New(c.Config), config: c, started: time.Now(), closeAdmin: func() error { return nil }}
 	if d.front, err = openFront(c); err != nil {
 		return nil, explainListen(err, "--listen")
 	}
@@ -56,17 +73,22 @@ func Start(c Config) (_ *Daemon, err error) {
 		return nil, errors.Join(err, d.front.Close(), d.closeAdmin())
 	}
 	d.Serve(d.front.Listener(), d.front.route)
+	d.startChores()
+	for _, f := range append(d.front.findings(), descriptorFindings(c)...) {
+		c.Log.Warn(f.Problem, "remedy", f.Remedy)
+	}
 
 	label := c.Caches[0].Label
 	attrs := []any{"listen", d.front.Listener().Addr().String(), "mode", label.Mode, "policy", label.Policy, "profile", label.Profile, "shadow", c.Shadow}
 	if adminListener != nil {
-		server := admin.NewServer(d)
-		server.ErrorLog = slog.NewLogLogger(c.Log.Handler(), slog.LevelWarn)
-		go server.Serve(adminListener) //nolint:errcheck // it returns only when closed
+		server := admin.NewServer(d, c.AdminToken)
+		server.ErrorLog = slog.NewLogLogger(c.Log.Handler(), slog.LevelDebug)
+		go server.Serve(netutil.LimitListener(adminListener, adminClients)) //nolint:errcheck // it returns only when closed
 		d.closeAdmin = server.Close
 		attrs = append(attrs, "admin", adminListener.Addr().String())
 	}
 	c.Log.Info("ready", append(attrs, d.front.describe()...)...)
+	notifySystemd("READY=1")
 	return d, nil
 }
 
@@ -83,11 +105,38 @@ func explainListen(err error, flag string) error {
 	return fmt.Errorf("%w: give %s an address of this host", err, flag)
 }
 
+// Reload applies the limits, lifetimes and ports of the configuration that load
+// returns. Links and cache are kept. If it fails, the old settings go on serving.
+func (d *Daemon) Reload(load func() (Config, error)) {
+	c, err := load()
+	if err == nil && c.Intercept.Ports.String() != d.config.Intercept.Ports.String() {
+		err = d.front.SetPorts(c.Intercept.Ports)
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.reloadErr = err; err != nil {
+		d.Log.Error("reload failed, so the old settings stay", "error", err)
+		return
+	}
+	d.config.Intercept.Ports, d.config.Drain = c.Intercept.Ports, c.Drain
+	d.SetLimits(c.Limits)
+	rules := c.Caches[0].Config.Rules
+	for _, e := range d.Engines() {
+		e.Retune(rules.Limits, rules.Settle)
+	}
+	d.Log.Info("reloaded")
+}
+
 // Stop lets new connections route normally, gives running ones the drain time
 // or until ctx is done, and removes every rule.
 func (d *Daemon) Stop(ctx context.Context) error {
-	d.stopping.Store(true)
+	notifySystemd("STOPPING=1")
+	d.mu.Lock()
+	d.stopping = true
+	d.mu.Unlock()
 	d.Log.Info("stopping", "connections", d.Active(), "drain", d.config.Drain.String())
+	d.stopChores()
+	d.chores.Wait()
 	if err := d.front.StopHijacking(); err != nil {
 		d.Log.Warn("cannot stop hijacking", "error", err) // Close tries again
 	}
@@ -96,16 +145,8 @@ func (d *Daemon) Stop(ctx context.Context) error {
 	d.Shutdown(ctx)
 	_ = d.closeAdmin()
 	if err := d.front.Close(); err != nil {
-		return fmt.Errorf("removing the rules: %w", err)
+		return fmt.Errorf("removing the rules: %w: run 'gwproxy rules remove'", err)
 	}
 	d.Log.Info("stopped")
-	return nil
-}
-
-// Health returns why new connections are not being carried, or nil.
-func (d *Daemon) Health() error {
-	if d.stopping.Load() {
-		return errors.New("stopping")
-	}
 	return nil
 }

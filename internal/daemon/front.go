@@ -16,9 +16,16 @@ import (
 type front interface {
 	Listener() *net.TCPListener
 	Install() error
+	Renew() error
+	Release() error
+	FailsOpen() bool
+	Repair() (bool, error)
+	SetPorts(intercept.Ports) error
 	StopHijacking() error
 	Close() error
 	route(client *net.TCPConn) (proxy.Route, error)
+	method() string
+	findings() []intercept.Finding
 	describe() []any // as log attributes
 }
 
@@ -46,8 +53,15 @@ func (f intercepting) route(client *net.TCPConn) (proxy.Route, error) {
 	}, err
 }
 
+func (f intercepting) method() string { return string(f.Method()) }
+
+func (f intercepting) findings() []intercept.Finding {
+	f.config.Method = f.Method()
+	return intercept.CheckSettings(f.config)
+}
+
 func (f intercepting) describe() []any {
-	return []any{"intercept", string(f.Method()), "inside", fmt.Sprint(f.config.Inside), "ports", f.config.Ports.String()}
+	return []any{"intercept", string(f.Method()), "inside", fmt.Sprint(f.config.Inside), "ports", f.config.Ports.String(), "fails_open", f.FailsOpen()}
 }
 
 // upstream is a plain listener whose clients all go to one address.
@@ -87,10 +101,17 @@ func (f upstream) loops() bool {
 	}))
 }
 
-func (f upstream) Listener() *net.TCPListener { return f.listener }
-func (f upstream) Install() error             { return nil }
-func (f upstream) StopHijacking() error       { return nil }
-func (f upstream) describe() []any            { return []any{"upstream", f.address} }
+func (f upstream) Listener() *net.TCPListener     { return f.listener }
+func (f upstream) Install() error                 { return nil }
+func (f upstream) Renew() error                   { return nil }
+func (f upstream) Release() error                 { return nil }
+func (f upstream) FailsOpen() bool                { return false }
+func (f upstream) Repair() (bool, error)          { return false, nil }
+func (f upstream) SetPorts(intercept.Ports) error { return nil }
+func (f upstream) method() string                 { return "upstream" }
+func (f upstream) findings() []intercept.Finding  { return nil }
+func (f upstream) StopHijacking() error           { return nil }
+func (f upstream) describe() []any                { return []any{"upstream", f.address} }
 
 func (f upstream) Close() error {
 	f.listener.Close() // the proxy has closed it, if it ever served

@@ -15,8 +15,9 @@ import (
 )
 
 // browse loads a page in headless Chromium, on a host with no way out. It returns
-// the document as the browser built it, and a picture of it.
-func browse(t *testing.T, host *kit.Host, url string) (dom string, picture image.Image) {
+// the document as the browser built it, a picture of it, and whether the console
+// has any message.
+func browse(t *testing.T, host *kit.Host, url string) (dom string, picture image.Image, complained bool) {
 	t.Helper()
 	dir := t.TempDir()
 	shot := filepath.Join(dir, "page.png")
@@ -29,12 +30,12 @@ func browse(t *testing.T, host *kit.Host, url string) (dom string, picture image
 		args = append(args, "--no-sandbox")
 	}
 	dom, log, status := call(t, host, kit.Program(t, "chromium"), args...)
-	if status != 0 || strings.Contains(log, ":CONSOLE") {
+	if status != 0 {
 		t.Fatalf("status %d:\n%s", status, log)
 	}
 	file := kit.Must(os.Open(shot))
 	defer file.Close()
-	return dom, kit.Must(png.Decode(file))
+	return dom, kit.Must(png.Decode(file)), strings.Contains(log, ":CONSOLE")
 }
 
 // The colors of a chart's first two series.

@@ -43,7 +43,7 @@ func expectCaching(t *testing.T, from *kit.Host, to *net.TCPListener) (opener, a
 	text := fmt.Sprint("song ", n)
 	opener.Tell(acceptor, kit.Query(n, text))
 	acceptor.Tell(opener, kit.Hit(n, "a.ogg"))
-	opener.ExpectCached(acceptor, 2, text, "a.ogg")
+	opener.ExpectCached(acceptor, -n, text, "a.ogg")
 	return opener, acceptor
 }
 
@@ -210,7 +210,7 @@ func TestOperatorsOwnRules(t *testing.T) {
 func withIptables(t *testing.T, script string) string {
 	dir := t.TempDir()
 	for _, name := range []string{"iptables", "ip6tables"} {
-		wrapper := fmt.Sprintf("#!/bin/sh\n%s\nexec %s \"$@\"\n", script, kit.Program(t, name))
+		wrapper := fmt.Sprintf("#!/bin/sh\n%s\nexec %s \"$@\"\n", script, kit.Program(t, name+"-legacy")) // the quicker one
 		kit.Check(t, os.WriteFile(filepath.Join(dir, name), []byte(wrapper), 0o755))
 	}
 	return "PATH=" + dir + ":" + os.Getenv("PATH")

@@ -14,6 +14,8 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -39,7 +41,7 @@ func TestMain(m *testing.M) {
 }
 
 // call runs a command to its end on a host, which may be nil for this one.
-func call(t *testing.T, host *kit.Host, name string, args ...string) (stdout, stderr string, status int) {
+func call(t testing.TB, host *kit.Host, name string, args ...string) (stdout, stderr string, status int) {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), 6*kit.Patience)
 	defer cancel()
@@ -52,7 +54,7 @@ func call(t *testing.T, host *kit.Host, name string, args ...string) (stdout, st
 }
 
 // expectOneLine checks a refusal: its status, and one line with all these words.
-func expectOneLine(t *testing.T, host *kit.Host, status int, command []string, words ...string) {
+func expectOneLine(t testing.TB, host *kit.Host, status int, command []string, words ...string) {
 	t.Helper()
 	stdout, stderr, got := call(t, host, command[0], command[1:]...)
 	if got != status || stdout != "" || strings.Count(stderr, "\n") != 1 {
@@ -61,7 +63,7 @@ func expectOneLine(t *testing.T, host *kit.Host, status int, command []string, w
 	expectContains(t, stderr, words...)
 }
 
-func expectContains(t *testing.T, text string, parts ...string) {
+func expectContains(t testing.TB, text string, parts ...string) {
 	t.Helper()
 	for _, part := range parts {
 		if !strings.Contains(text, part) {
@@ -72,7 +74,7 @@ func expectContains(t *testing.T, text string, parts ...string) {
 
 // gateway is a running `gwproxy run`.
 type gateway struct {
-	t             *testing.T
+	t             testing.TB
 	cmd           *exec.Cmd
 	exited        chan struct{}
 	logFile       string
@@ -82,12 +84,22 @@ type gateway struct {
 
 var readyLine = regexp.MustCompile(`msg=ready listen=(\S+) .*admin=(\S+)`)
 
-func run(t *testing.T, host *kit.Host, args ...string) *gateway {
+func run(t testing.TB, host *kit.Host, args ...string) *gateway {
 	t.Helper()
 	return start(t, host, exec.Command(binary, append([]string{"run", "--admin", "127.0.0.1:0", "--drain", "0s"}, args...)...))
 }
 
-func start(t *testing.T, host *kit.Host, cmd *exec.Cmd) *gateway {
+func start(t testing.TB, host *kit.Host, cmd *exec.Cmd) *gateway {
+	t.Helper()
+	g := launch(t, host, cmd)
+	if g.hasExited() {
+		t.FailNow()
+	}
+	return g
+}
+
+// launch returns once the gateway is ready or has exited.
+func launch(t testing.TB, host *kit.Host, cmd *exec.Cmd) *gateway {
 	t.Helper()
 	g := &gateway{t: t, cmd: cmd, exited: make(chan struct{}), logFile: filepath.Join(t.TempDir(), "log")}
 	log := kit.Must(os.Create(g.logFile))
@@ -102,11 +114,9 @@ func start(t *testing.T, host *kit.Host, cmd *exec.Cmd) *gateway {
 		}
 	})
 	kit.Eventually(t, "the gateway is ready", func() bool { return readyLine.MatchString(g.log()) || g.hasExited() })
-	found := readyLine.FindStringSubmatch(g.log())
-	if found == nil {
-		t.FailNow()
+	if found := readyLine.FindStringSubmatch(g.log()); found != nil {
+		g.listen, g.admin = found[1], found[2]
 	}
-	g.listen, g.admin = found[1], found[2]
 	g.client.Transport = &http.Transport{DialContext: func(_ context.Context, network, addr string) (conn net.Conn, err error) {
 		host.Do(func() { conn, err = net.Dial(network, addr) })
 		return conn, err
@@ -115,7 +125,7 @@ func start(t *testing.T, host *kit.Host, cmd *exec.Cmd) *gateway {
 }
 
 // relay starts a gateway with --upstream, in front of a listener of the test's.
-func relay(t *testing.T, args ...string) (*gateway, *net.TCPListener) {
+func relay(t testing.TB, args ...string) (*gateway, *net.TCPListener) {
 	t.Helper()
 	far := kit.Listen(t, "127.0.0.1:0")
 	return run(t, nil, append([]string{"--listen", "127.0.0.1:0", "--upstream", far.Addr().String()}, args...)...), far
@@ -162,12 +172,28 @@ func (g *gateway) metrics() string {
 	return body
 }
 
+// metric returns the value of one without labels.
+func (g *gateway) metric(name string) float64 {
+	return numberAfter(g.metrics(), "\n"+name+" ")
+}
+
+func (g *gateway) peakMemory() float64 {
+	return 1024 * numberAfter(string(kit.Must(os.ReadFile(fmt.Sprintf("/proc/%d/status", g.cmd.Process.Pid)))), "VmHWM:")
+}
+
+func numberAfter(text, label string) float64 {
+	_, rest, _ := strings.Cut(text, label)
+	return kit.Must(strconv.ParseFloat(strings.Fields(rest)[0], 64))
+}
+
+func sortedLines(text string) string { return strings.Join(slices.Sorted(strings.Lines(text)), "") }
+
 func (g *gateway) stats() stats.Report {
 	body, _ := g.get("/api/stats")
 	return decode[stats.Report](g.t, body)
 }
 
-func decode[T any](t *testing.T, text string) (v T) {
+func decode[T any](t testing.TB, text string) (v T) {
 	t.Helper()
 	if err := json.Unmarshal([]byte(text), &v); err != nil {
 		t.Fatalf("%v in %.500s", err, text)

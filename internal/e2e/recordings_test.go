@@ -104,7 +104,7 @@ func play(t *testing.T, g *gateway, ends [2]*net.TCPConn, segments []segment) (p
 		go func() { all, _ := io.ReadAll(ends[1-from]); received[from] <- all }()
 	}
 	var streams, handshakes [2][]byte
-	searches := uint64(0)
+	var searches, tables uint64
 	for i, s := range segments {
 		kit.Write(t, ends[s.from], s.data)
 		streams[s.from] = append(streams[s.from], s.data...)
@@ -112,20 +112,24 @@ func play(t *testing.T, g *gateway, ends [2]*net.TCPConn, segments []segment) (p
 		if bytes.Contains(handshake, deflateHeader) && len(streams[s.from]) > len(handshake) && !bytes.HasSuffix(s.data, []byte("\x00\x00\xFF\xFF")) {
 			continue // the rest of the block is in the next segment
 		}
-		before := searches
+		before := searches + tables
 		for _, f := range frames[len(p.sent[s.from]):] {
 			p.sent[s.from] = append(p.sent[s.from], sent{f, i})
 			if f.Type() == gnutella.TypeQuery || f.Type() == gnutella.TypeHit {
 				searches++
+			} else if f.Type() == gnutella.TypeQRP {
+				tables++
 			}
 		}
 		handshakes[s.from] = handshake
 		kit.Eventually(t, "the proxy has handled a segment", func() bool {
-			if searches == before {
+			if searches+tables == before {
 				return true
 			}
-			r := g.stats().Runs[0]
-			return r.Queries.FromInside+r.Queries.FromOutside+r.Hits.FromInside+r.Hits.FromOutside == searches
+			all := g.stats()
+			r := all.Runs[0]
+			return all.Frames.Inbound.QRP+all.Frames.Outbound.QRP == tables &&
+				r.Queries.FromInside+r.Queries.FromOutside+r.Hits.FromInside+r.Hits.FromOutside == searches
 		})
 	}
 	kit.Check(t, cmp.Or(ends[0].CloseWrite(), ends[1].CloseWrite()))

@@ -85,11 +85,11 @@ func TestReportInABrowser(t *testing.T) {
 		t.Error("the page holds search text, or refers to another")
 	}
 	succeed(t, "replay", "--html", page, "--show-queries", hostile)
-	dom, picture := browse(t, offline, "file://"+page)
+	dom, picture, complained := browse(t, offline, "file://"+page)
 	expectContains(t, dom, "<th>forward</th><th>reverse</th>", "Hit ratio over time", "against cache size", "against lifetime",
 		"Query popularity", "Uncacheable traffic", "river song", `&lt;img src=x&gt;\x1b\n`)
-	if strings.Contains(dom, "<img") || strings.Count(dom, "<svg") != 4 {
-		t.Error("search text became markup, or a chart is missing")
+	if complained || strings.Contains(dom, "<img") || strings.Count(dom, "<svg") != 4 {
+		t.Error("the page has errors, search text became markup, or a chart is missing")
 	}
 	expectDrawn(t, picture, blue, 1000)
 	expectDrawn(t, picture, orange, 1000)

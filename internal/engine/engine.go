@@ -73,19 +73,6 @@ func (e *Engine) Retune(limits cachetable.Limits, settle time.Duration) {
 	e.table.SetLimits(limits)
 }
 
-// Purge removes the entries that match, and returns how many.
-func (e *Engine) Purge(now time.Time, match func(cachetable.Key, []cachetable.Hit) bool) (removed int) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	for en := range e.table.All(now) {
-		if match(en.Key(), en.Hits()) {
-			e.table.Remove(en)
-			removed++
-		}
-	}
-	return removed
-}
-
 func (e *Engine) entryLeft(gone *entry, why cachetable.Reason) {
 	e.counters.Left[why]++
 	if e.indexer != nil {

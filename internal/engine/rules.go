@@ -84,7 +84,7 @@ const missAge = 10 * time.Minute
 // Profile returns the rules that a profile's name stands for.
 func Profile(name string) (Rules, error) {
 	rules := Rules{
-		Limits: cachetable.Limits{Hits: 350_000, Bytes: 256 << 20, AnswerBytes: 128 << 10},
+		Limits: cachetable.Limits{Hits: 350_000, Bytes: 256 << 20, AnswerBytes: 128 << 10, NeighborEntries: 200_000},
 		Misses: 1 << 18,
 	}
 	switch name {

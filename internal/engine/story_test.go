@@ -134,6 +134,7 @@ func (s *story) start(w words) {
 	rules := must(Profile(w.bare[1]))
 	rules.Hits, rules.Bytes = w.number("hits", rules.Hits), w.number("bytes", rules.Bytes)
 	rules.AnswerBytes, rules.Misses = w.number("answer", rules.AnswerBytes), w.number("misses", rules.Misses)
+	rules.NeighborEntries = w.number("each", rules.NeighborEntries)
 	rules.StrictKey = rules.StrictKey && w.options["key"] != "loose"
 	var p policy.Policy = gateway.Policy{}
 	if w.options["policy"] == "by-text" {

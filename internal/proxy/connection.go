@@ -25,10 +25,12 @@ type connection struct {
 	opening    opening
 
 	// Set before opening.decided closes, if the protocol is Gnutella.
-	link     *engine.Link
-	scored   *score.Link // in its place, with Shadow
-	servents [2]gnutella.Servent
-	outlets  [2]*outlet
+	link               *engine.Link
+	scored             *score.Link // in its place, with Shadow
+	servents           [2]gnutella.Servent
+	outlets            [2]*outlet
+	since              time.Time
+	queries, cacheHits atomic.Uint64
 
 	ended    atomic.Int32  // directions
 	finished chan struct{} // closed when both have ended
@@ -44,7 +46,7 @@ func (s *Server) carry(client *net.TCPConn, router Router) {
 		reset(client)
 		return
 	}
-	ctx, cancel := context.WithTimeout(s.ending, s.Limits.Dial)
+	ctx, cancel := context.WithTimeout(s.ending, s.limits.Load().Dial)
 	server, err := route.Dial(ctx)
 	cancel()
 	if err != nil {
@@ -60,7 +62,7 @@ func (s *Server) carry(client *net.TCPConn, router Router) {
 	if route.SameSide {
 		c.giveUpOpening()
 	}
-	c.opening.timer = time.AfterFunc(s.Limits.Handshake-time.Since(accepted), c.giveUpOpening)
+	c.opening.timer = time.AfterFunc(s.limits.Load().Handshake-time.Since(accepted), c.giveUpOpening)
 	stop := context.AfterFunc(s.ending, c.abort)
 	defer stop()
 	c.helpers.Go(func() { c.serveDirection(gnutella.Server) })
@@ -113,13 +115,17 @@ func (c *connection) relay(from gnutella.End) error {
 			return err
 		}
 	}
+	if !c.server.maySplice() {
+		_, err = io.CopyBuffer(struct{ io.Writer }{dst}, struct{ io.Reader }{src}, make([]byte, 16<<10))
+		return err
+	}
 	_, err = io.Copy(dst, src) // bare TCP connections, so the kernel splices
 	return err
 }
 
 // awaitOtherDirection lets the remaining direction run while it delivers.
 func (c *connection) awaitOtherDirection(receiver *net.TCPConn) {
-	limit := c.server.Limits.HalfClose
+	limit := c.server.limits.Load().HalfClose
 	tick := time.NewTicker(max(limit/4, time.Millisecond))
 	defer tick.Stop()
 	delivered, since := bytesDelivered(receiver), time.Now()
@@ -165,6 +171,7 @@ func (c *connection) abort() {
 
 func (c *connection) close() {
 	c.opening.timer.Stop()
+	c.server.census.unlist(c)
 	if c.link != nil {
 		_ = c.guard(func() error { c.link.Close(c.server.Now()); return nil })
 	}

@@ -89,6 +89,8 @@ func (c *connection) decide() {
 		return
 	}
 	c.servents = [2]gnutella.Servent{h.Servent(gnutella.Client), h.Servent(gnutella.Server)}
+	c.since = s.Now()
+	s.census.list(c)
 	ends := engine.Endpoints(h, client, server, c.clientSide)
 	if s.Shadow {
 		c.scored = s.scorer.Open(ends)
@@ -103,6 +105,7 @@ func (c *connection) decide() {
 }
 
 func remote(conn *net.TCPConn) netip.AddrPort {
-	addr := conn.RemoteAddr().(*net.TCPAddr).AddrPort()
+	tcp, _ := conn.RemoteAddr().(*net.TCPAddr) // nil if the peer left as it connected
+	addr := tcp.AddrPort()
 	return netip.AddrPortFrom(addr.Addr().Unmap(), addr.Port())
 }

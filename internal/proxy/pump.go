@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"net"
@@ -30,6 +31,7 @@ type pump struct {
 	replies    buffer // for back
 	midFrame   bool   // the stream so far stops inside a frame
 	senderBusy bool
+	inflation  inflation
 }
 
 func newPump(c *connection, from gnutella.End, early []byte) *pump {
@@ -70,10 +72,11 @@ func (p *pump) relayFrames(frames *gnutella.Reader) error {
 			out = p.decide(f)
 		}
 		p.batch.append(out)
+		p.inflation.inflated += len(piece.Bytes)
 		p.midFrame = !piece.Last
 		// The end of a streamed frame goes at once: replies may be waiting for it.
 		if !piece.First || p.batch.len() >= batchSize || p.replies.len() >= batchSize {
-			if err := p.flush(); err != nil {
+			if err := cmp.Or(p.flush(), p.pace()); err != nil {
 				return err
 			}
 		}
@@ -88,12 +91,14 @@ func (p *pump) decide(f gnutella.Frame) (forward []byte) {
 	case gnutella.TypeQuery:
 		p.senderBusy = p.senderBusy && p.back.full()
 		replies = p.replies.bytes()
+		p.conn.queries.Add(1)
 	case gnutella.TypeBye:
 		p.onward.seal()
 	}
 	v := p.conn.link.Handle(engine.Arrival{From: p.side, Frame: f, At: p.now, SenderBusy: p.senderBusy}, replies)
 	if v.Outcome == engine.CacheHit {
 		p.replies.set(v.Reply)
+		p.conn.cacheHits.Add(1)
 	}
 	if s.LogQueries && v.Outcome != engine.Unseen {
 		s.logQuery(p.src, f, v.Outcome.String())
@@ -109,6 +114,7 @@ func (p *pump) Read(b []byte) (n int, err error) {
 	} else if err = p.flush(); err == nil {
 		n, err = p.src.Read(b)
 	}
+	p.inflation.read += n
 	p.now = p.conn.server.Now()
 	return n, err
 }
@@ -123,6 +129,19 @@ func (p *pump) flush() (err error) {
 	p.replies.release()
 	p.batch.release()
 	return err
+}
+
+// pace holds back a stream that inflates beyond its allowance.
+func (p *pump) pace() error {
+	const step = 50 * time.Millisecond
+	for p.inflation.exceeds(p.conn.server.limits.Load().InflateRate) {
+		if p.conn.broken.Load() {
+			return net.ErrClosed
+		}
+		time.Sleep(step)
+		p.now = p.conn.server.Now()
+	}
+	return nil
 }
 
 func ignoreEOF(err error) error {

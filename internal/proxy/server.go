@@ -5,7 +5,6 @@ package proxy
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"net"
 	"sync"
@@ -17,29 +16,13 @@ import (
 	"github.com/gwproxy/gwproxy/internal/stats"
 )
 
-// Limits bound what connections may hold. All must be positive.
-type Limits struct {
-	// Connections is how many are carried at once. More are reset.
-	Connections int
-	Dial        time.Duration
-	// Handshake is how long a connection may stay undecided. It is then tunneled.
-	Handshake time.Duration
-	// HalfClose is how long a connection may be idle once one direction has ended.
-	HalfClose time.Duration
-}
-
-// DefaultLimits returns limits well above what servents need.
-func DefaultLimits() Limits {
-	return Limits{Connections: 10_000, Dial: 10 * time.Second, Handshake: 15 * time.Second, HalfClose: 30 * time.Second}
-}
-
 // Config is what a server needs.
 type Config struct {
 	// Caches holds one cache, or with Shadow any number to score.
 	Caches []stats.Setup
 	// Shadow changes no byte of any connection.
 	Shadow bool
-	Limits Limits
+	Limits Limits // at the start; see SetLimits
 	Log    *slog.Logger
 	// LogQueries logs each query in a cached direction, with its text.
 	LogQueries bool
@@ -51,11 +34,14 @@ type Config struct {
 // Server is the proxy.
 type Server struct {
 	Config
-	engine   *engine.Engine // nil with Shadow
-	scorer   *score.Scorer  // nil without
-	traffic  stats.Traffic
-	failures failures
-	active   atomic.Int64
+	engine    *engine.Engine // nil with Shadow
+	scorer    *score.Scorer  // nil without
+	traffic   stats.Traffic
+	failures  failures
+	limits    atomic.Pointer[Limits]
+	census    census
+	allowed   atomic.Int64 // connections, by the descriptor limit
+	starvedAt atomic.Int64 // when an accept last failed
 
 	// ending is cancelled when connections are to be cut.
 	ending context.Context
@@ -79,6 +65,7 @@ func New(c Config) *Server {
 	} else {
 		s.engine = engine.New(c.Caches[0].Config)
 	}
+	s.SetLimits(c.Limits)
 	s.failures.log = c.Log
 	s.ending, s.end = context.WithCancel(context.Background())
 	return s
@@ -105,20 +92,21 @@ func (s *Server) accept(l *net.TCPListener, route Router) {
 			return
 		}
 		if err != nil { // most likely out of descriptors, which time cures
+			s.starvedAt.Store(time.Now().UnixNano())
 			s.failures.report(acceptFailed, nil, err)
 			time.Sleep(pause)
 			pause = min(2*pause, longestPause)
 			continue
 		}
 		pause = firstPause
-		if s.active.Add(1) > int64(s.Limits.Connections) {
-			s.failures.report(overLimit, client.RemoteAddr(), fmt.Errorf("already carrying %d connections", s.Limits.Connections))
+		source := remote(client).Addr()
+		if err := s.census.admit(source, s.limits.Load()); err != nil {
+			s.failures.report(overLimit, client.RemoteAddr(), err)
 			reset(client)
-			s.active.Add(-1)
 			continue
 		}
 		s.running.Go(func() {
-			defer s.active.Add(-1)
+			defer s.census.leave(source)
 			s.carry(client, route)
 		})
 	}
@@ -146,8 +134,13 @@ func (s *Server) Report() stats.Report {
 	return s.traffic.Report(stats.NewRun(s.Caches[0].Label, s.engine.Counters(s.Now())))
 }
 
-// Active returns how many connections are being carried.
-func (s *Server) Active() int { return int(s.active.Load()) }
+// Engines returns each cache's engine.
+func (s *Server) Engines() []*engine.Engine {
+	if s.Shadow {
+		return s.scorer.Engines()
+	}
+	return []*engine.Engine{s.engine}
+}
 
 // Failures counts, by cause, the connections that were refused or cut.
 func (s *Server) Failures() map[string]uint64 { return s.failures.byName() }

@@ -11,10 +11,11 @@ import (
 // A tap is the frames' source in shadow mode. It forwards every byte that it has
 // read before it reads again, so a query is scored before its answer can come.
 type tap struct {
-	src, dst *net.TCPConn
-	early    []byte
-	unsent   buffer
-	err      error
+	src, dst  *net.TCPConn
+	early     []byte
+	unsent    buffer
+	err       error
+	inflation inflation
 }
 
 func (t *tap) Read(p []byte) (n int, _ error) {
@@ -25,6 +26,7 @@ func (t *tap) Read(p []byte) (n int, _ error) {
 		n, t.err = t.src.Read(p)
 	}
 	t.unsent.append(p[:n])
+	t.inflation.read += n
 	return n, t.err
 }
 
@@ -52,7 +54,14 @@ func (c *connection) shadow(from gnutella.End, early []byte) (rest []byte, err e
 	defer func() { c.scored.Hangup(side, s.Now()) }()
 	frames, _ := c.servents[from].Frames(t)
 	for piece, err := frames.Next(); err == nil; piece, err = frames.Next() {
+		// A shadow may not slow a link, so it stops watching one that inflates too much.
+		if t.inflation.inflated += len(piece.Bytes); t.inflation.exceeds(s.limits.Load().InflateRate) {
+			break
+		}
 		if f := piece.Frame(); f != nil {
+			if f.Type() == gnutella.TypeQuery {
+				c.queries.Add(1)
+			}
 			s.traffic.Frame(side, f.Type())
 			c.scored.Frame(side, f, s.Now())
 			if s.LogQueries && f.Type() == gnutella.TypeQuery {

@@ -4,7 +4,6 @@ import (
 	"hash/crc32"
 	"time"
 
-	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/score"
 	"github.com/gwproxy/gwproxy/internal/stats"
@@ -104,7 +103,7 @@ func (s *sweep) halve(now time.Time) {
 	}
 	s.oneIn *= 2
 	for i, e := range s.scorer.Engines() {
-		e.Purge(now, func(key cachetable.Key, _ []cachetable.Hit) bool { return !s.sampled(key.Text) })
+		e.Purge(now, func(en engine.Listed) bool { return !s.sampled(en.Key.Text) })
 		rules := s.trials[i].rules
 		rules.Bytes, rules.Hits = max(rules.Bytes/s.oneIn, 1), max(rules.Hits/s.oneIn, 1)
 		e.Retune(rules.Limits, rules.Settle)

@@ -24,11 +24,7 @@ func Text(w io.Writer, r replay.Result) error {
 		fmt.Fprintf(&out, "\n%s\n\n", compressionNote)
 	}
 	if obstacles := obstacles(r); len(obstacles) > 0 {
-		out.WriteString("Could not be cached:\n")
-		for _, o := range obstacles {
-			fmt.Fprintf(&out, "  %s %s: %s\n", stats.Count(o.Count), o.What, o.Why)
-		}
-		out.WriteString("\n")
+		out.WriteString(stats.ListObstacles(obstacles) + "\n")
 	}
 	out.WriteString(verdict(r) + "\n")
 	_, err := io.WriteString(w, out.String())

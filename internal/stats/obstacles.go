@@ -71,3 +71,13 @@ func RunName(runs []Run, l Label) string {
 func severalPolicies(runs []Run) bool {
 	return slices.ContainsFunc(runs, func(r Run) bool { return r.Policy != runs[0].Policy })
 }
+
+// ListObstacles writes them for a terminal.
+func ListObstacles(all []Obstacle) string {
+	var out strings.Builder
+	out.WriteString("Could not be cached:\n")
+	for _, o := range all {
+		out.WriteString("  " + Count(o.Count) + " " + o.What + ": " + o.Why + "\n")
+	}
+	return out.String()
+}

@@ -89,7 +89,8 @@ func (h *Host) Dial(t testing.TB, address string) (conn *net.TCPConn) {
 func (h *Host) Rules() string {
 	h.t.Helper()
 	all := h.Sh(`for save in iptables-nft-save ip6tables-nft-save iptables-legacy-save ip6tables-legacy-save; do $save 2>/dev/null; done
-		for v in 4 6; do ip -$v rule; ip -$v route show table all | grep ' table [0-9]' || true; done`)
+		for v in 4 6; do ip -$v rule; ip -$v route show table all | grep ' table [0-9]' || true; done
+		ipset list -n | sed 's/^/ipset /'`)
 	var kept strings.Builder
 	for line := range strings.Lines(all) {
 		// Tables and built-in chains appear once they are first looked at.
@@ -122,6 +123,7 @@ type Network struct{ Inside, Gateway, Outside *Host }
 func NewNetwork(t testing.TB) Network {
 	t.Helper()
 	Program(t, "iptables")
+	Program(t, "ipset")
 	n := Network{NewHost(t), NewHost(t), NewHost(t)}
 	n.wire("lan", GatewayLAN, GatewayLAN6, n.Inside, InsideIP, InsideIP6)
 	n.wire("wan", GatewayWAN, GatewayWAN6, n.Outside, OutsideIP, OutsideIP6)

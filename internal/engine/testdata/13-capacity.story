@@ -36,3 +36,16 @@ hub>ann hit 1 two.ogg pad=600
 hub>ann hit 1 three.ogg
 ann>hub query 2 "a" => miss
 stored => entries=1 hits=0
+
+# A neighbor at its own limit evicts its own oldest entry, and nobody else's.
+cache paper forward each=2
+inside ann
+outside quiet flooded
+link ann quiet flooded
+ann>quiet query 1 "a" => miss
+ann>flooded query 2 "a" => miss
+ann>flooded query 3 "b" => miss
+ann>flooded query 4 "c" => miss
+ann>quiet query 5 "a" => hit
+ann>flooded query 6 "b" => hit
+ann>flooded query 7 "a" => miss

@@ -1,0 +1,65 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"strconv"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/gwproxy/gwproxy/internal/admin"
+)
+
+func newCache() *cobra.Command {
+	return group("cache", "List or purge a running gateway's cache", newCacheList(), newCachePurge())
+}
+
+func filterFlags(cmd *cobra.Command) *admin.Filter {
+	var f admin.Filter
+	cmd.Flags().StringVar(&f.Query, "query", "", "only entries for this search `text`")
+	cmd.Flags().StringVar(&f.Neighbor, "neighbor", "", "only entries of the neighbor at this `address`, with or without a port")
+	cmd.Flags().StringVar(&f.Provider, "provider", "", "only entries with a hit from this `address`, with or without a port")
+	return &f
+}
+
+func newCacheList() *cobra.Command {
+	cmd := &cobra.Command{Use: "list", Short: "List entries, the most recently used first"}
+	filter := filterFlags(cmd)
+	var limit int
+	define(cmd.Flags(), &limit, "limit", "count", strconv.Itoa(admin.DefaultListed), parseCount, "most entries to list, up to 10000")
+	return ask(cmd, func(c admin.Client) (admin.Listing, error) {
+		if _, err := filter.Matcher(); err != nil {
+			return admin.Listing{}, wrongCall{err}
+		}
+		return c.List(cmd.Context(), *filter, min(limit, admin.MaxListed))
+	}, func(w io.Writer, l admin.Listing) error {
+		table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+		fmt.Fprintln(table, "NEIGHBOR\tMODE\tTTL\tAGE\tSTATE\tHITS\tRESULTS\tQUERY")
+		for _, e := range l.Entries {
+			fmt.Fprintf(table, "%v\t%s\t%d\t%ds\t%s\t%d\t%d\t%q\n", e.Neighbor, e.Mode, e.TTL, e.Seconds, e.State, e.Hits, e.Results, e.Query)
+		}
+		if l.More {
+			fmt.Fprintln(table, "There are more: raise --limit, or narrow the list.")
+		}
+		return table.Flush()
+	})
+}
+
+func newCachePurge() *cobra.Command {
+	cmd := &cobra.Command{Use: "purge", Short: "Remove the entries that match all that is given"}
+	filter := filterFlags(cmd)
+	cmd.Flags().BoolVar(&filter.All, "all", false, "remove every entry")
+	return ask(cmd, func(c admin.Client) (admin.Purged, error) {
+		if *filter == (admin.Filter{}) {
+			return admin.Purged{}, wrongCallf("say what to purge: --query, --neighbor, --provider or --all")
+		}
+		if _, err := filter.Matcher(); err != nil {
+			return admin.Purged{}, wrongCall{err}
+		}
+		return c.Purge(cmd.Context(), *filter)
+	}, func(w io.Writer, p admin.Purged) error {
+		_, err := fmt.Fprintf(w, "Entries purged: %d\n", p.Entries)
+		return err
+	})
+}

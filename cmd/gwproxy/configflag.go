@@ -1,0 +1,86 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/spf13/pflag"
+
+	"github.com/gwproxy/gwproxy/internal/config"
+)
+
+func configFlag(fs *pflag.FlagSet) {
+	fs.String("config", "", "a TOML `file` whose keys are the flags of run; flags win")
+}
+
+// applyConfig sets, from the file that --config names, the flags that were not
+// given. Every command can share a gateway's file: keys that it lacks are skipped.
+func applyConfig(fs *pflag.FlagSet) error {
+	path, err := fs.GetString("config")
+	if err != nil || path == "" {
+		return err
+	}
+	var known []string
+	newRunFlags(pflag.NewFlagSet("", pflag.ContinueOnError)).fs.VisitAll(func(f *pflag.Flag) {
+		if f.Name != "config" {
+			known = append(known, f.Name)
+		}
+	})
+	settings, err := config.Load(path, known)
+	if err != nil {
+		return wrongCall{err}
+	}
+	for _, s := range settings {
+		if fs.Lookup(s.Key) == nil || fs.Changed(s.Key) {
+			continue
+		}
+		if err := fs.Set(s.Key, s.Value); err != nil {
+			return wrongCallf("%s, line %d: %s: %w", path, s.Line, s.Key, errors.Unwrap(err))
+		}
+	}
+	return nil
+}
+
+// givenFlags returns the flags that have been set, as arguments.
+func givenFlags(fs *pflag.FlagSet) (args []string) {
+	fs.Visit(func(f *pflag.Flag) { args = append(args, "--"+f.Name+"="+f.Value.String()) })
+	return args
+}
+
+// changedFlags names the flags whose values differ, but for those listed.
+func changedFlags(old, fresh *pflag.FlagSet, except []string) (names []string) {
+	fresh.VisitAll(func(f *pflag.Flag) {
+		if !slices.Contains(except, f.Name) && f.Value.String() != old.Lookup(f.Name).Value.String() {
+			names = append(names, f.Name)
+		}
+	})
+	return names
+}
+
+// tokenFlags are the ways to give the admin token.
+type tokenFlags struct{ token, file string }
+
+func (t *tokenFlags) register(fs *pflag.FlagSet) {
+	fs.StringVar(&t.file, "admin-token-file", "", "a `file` that holds the admin token")
+	fs.StringVar(&t.token, "admin-token", "", "the admin `token`, which ps shows; GWPROXY_ADMIN_TOKEN also sets it")
+}
+
+func (t *tokenFlags) read() (string, error) {
+	switch {
+	case t.token != "":
+		return t.token, nil
+	case t.file == "":
+		return os.Getenv("GWPROXY_ADMIN_TOKEN"), nil
+	}
+	text, err := config.ReadText(t.file)
+	if text = strings.TrimSpace(text); err == nil && text == "" {
+		err = fmt.Errorf("%s is empty", t.file)
+	}
+	if err != nil {
+		return "", fmt.Errorf("--admin-token-file: %w", err)
+	}
+	return text, nil
+}

@@ -1,0 +1,63 @@
+package admin
+
+import (
+	_ "embed"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/gwproxy/gwproxy/internal/chart"
+	"github.com/gwproxy/gwproxy/internal/stats"
+)
+
+//go:embed status.html
+var content string
+
+var page = chart.Page(content)
+
+const linksShown = 100
+
+// Summary says in a sentence or two how the gateway stands.
+func (s Status) Summary() string {
+	state := "Caching"
+	switch {
+	case !s.Healthy:
+		state = "Not taking connections (" + s.Problem + ")"
+	case s.Shadow:
+		state = "Shadowing"
+	}
+	text := fmt.Sprintf("%s, with %s of at most %s connections. Up %v; intercept: %s",
+		state, stats.Count(s.Active), stats.Count(s.Limit), time.Duration(s.Seconds)*time.Second, s.Intercept)
+	if s.FailsOpen {
+		text += ", fails open"
+	}
+	if !s.ReloadOK {
+		text += ". The last reload failed, so older settings are in force"
+	}
+	return text + "."
+}
+
+func writePage(w http.ResponseWriter, g Gateway) {
+	status, links := g.Status(), g.Links()
+	history := append(g.History(), Sample{At: time.Now(), Runs: status.Runs})
+	x := chart.Axis{Title: "seconds since " + history[0].At.Format("15:04:05 MST")}
+	ratio := chart.Chart{Title: "Hit ratio over time", X: x, Y: chart.Axis{Title: "hit ratio", Max: 1, Format: chart.Percent}}
+	savings := chart.Chart{Title: "WAN bytes saved over time", X: x, Y: chart.Axis{Format: chart.Bytes}, Note: "Uncompressed, since the start."}
+	for i, run := range status.Runs {
+		name := stats.RunName(status.Runs, run.Label)
+		ratios, saved := chart.Series{Name: name}, chart.Series{Name: name}
+		for j, sample := range history {
+			at, now, before := sample.At.Sub(history[0].At).Seconds(), sample.Runs[i], history[max(j-1, 0)].Runs[i]
+			if share := stats.Share(now.Cache.Hit-before.Cache.Hit, now.Cache.Cacheable()-before.Cache.Cacheable()); share != nil {
+				ratios.Points = append(ratios.Points, chart.Point{X: at, Y: *share})
+			}
+			saved.Points = append(saved.Points, chart.Point{X: at, Y: float64(now.WANBytesSaved)})
+		}
+		ratio.Series, savings.Series = append(ratio.Series, ratios), append(savings.Series, saved)
+	}
+	w.Header().Set("Content-Type", "text/html; charset=utf-8")
+	_ = page.Execute(w, map[string]any{ // the client has gone
+		"Status": status, "Comparison": stats.Compare(status.Runs), "Obstacles": stats.Present(status.Obstacles()),
+		"Charts": []chart.Chart{ratio, savings}, "Links": links[:min(len(links), linksShown)], "AllLinks": len(links),
+	})
+}

@@ -1,0 +1,47 @@
+package daemon
+
+import (
+	"fmt"
+	"net"
+	"strings"
+
+	"github.com/gwproxy/gwproxy/intercept"
+	"github.com/gwproxy/gwproxy/internal/proxy"
+)
+
+// Check names what would keep a gateway with this configuration from working.
+func Check(c Config) (found []intercept.Finding) {
+	if c.Upstream == "" {
+		found = intercept.Check(c.Intercept)
+	}
+	found = append(found, descriptorFindings(c)...)
+	if intercept.Running() {
+		return append(found, intercept.Finding{Severity: intercept.Fine, Problem: "a gateway is running, so its ports were not tried"})
+	}
+	for _, a := range []struct{ flag, address string }{{"--listen", c.Intercept.Listen}, {"--admin", c.Admin}} {
+		if a.address == "" {
+			continue
+		}
+		l, err := net.Listen("tcp", a.address)
+		if err != nil {
+			problem, remedy, _ := strings.Cut(explainListen(err, a.flag).Error(), ": ")
+			found = append(found, intercept.Finding{Severity: intercept.Fatal, Problem: problem, Remedy: remedy})
+			continue
+		}
+		defer l.Close() // held, so that the two are also tried against each other
+		found = append(found, intercept.Finding{Severity: intercept.Fine, Problem: a.address + " is free for " + a.flag})
+	}
+	return found
+}
+
+func descriptorFindings(c Config) []intercept.Finding {
+	allowed := proxy.ConnectionsAllowed()
+	if allowed >= c.Limits.Connections {
+		return nil
+	}
+	return []intercept.Finding{{
+		Severity: intercept.Warning,
+		Problem:  fmt.Sprintf("the descriptor limit has room for %d connections, not %d", allowed, c.Limits.Connections),
+		Remedy:   "raise it (ulimit -n, or LimitNOFILE), or lower --max-connections",
+	}}
+}

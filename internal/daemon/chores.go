@@ -1,0 +1,120 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"net"
+	"os"
+	"runtime"
+	"runtime/debug"
+	"time"
+
+	"github.com/gwproxy/gwproxy/internal/admin"
+)
+
+const (
+	renewEvery  = 500 * time.Millisecond
+	repairEvery = 3 * time.Second
+	sampleEvery = 10 * time.Second
+	samplesKept = 360
+)
+
+// Each chore has a goroutine of its own, so that a firewall command that waits
+// for its lock never lets the lease lapse.
+func (d *Daemon) startChores() {
+	ctx, stop := context.WithCancel(context.Background())
+	d.stopChores = stop
+	every := func(period time.Duration, chore func()) {
+		d.chores.Go(func() {
+			for tick := time.Tick(period); ; {
+				select {
+				case <-tick:
+					chore()
+				case <-ctx.Done():
+					return
+				}
+			}
+		})
+	}
+	d.sample()
+	every(renewEvery, d.renew)
+	every(repairEvery, d.repair)
+	every(sampleEvery, d.sample)
+	every(time.Second, d.trimmer())
+}
+
+var errFull = errors.New("at the connection limit, or out of descriptors")
+
+// renew holds the lease only while the proxy can serve. Asking for the report
+// takes the engines' locks, so a proxy that is stuck lets go too.
+func (d *Daemon) renew() {
+	d.Report()
+	notifySystemd("WATCHDOG=1")
+	var err error
+	if d.HasRoom() {
+		err = d.front.Renew()
+	} else {
+		err = errFull
+		_ = d.front.Release() // or else it lapses
+	}
+	d.note(&d.leaseErr, err, "not taking new connections", "taking new connections again")
+}
+
+func (d *Daemon) repair() {
+	repaired, err := d.front.Repair()
+	if repaired && err == nil {
+		d.Log.Warn("firewall rules were missing or changed, and are back")
+		d.mu.Lock()
+		d.repairs++
+		d.mu.Unlock()
+	}
+	d.note(&d.rulesErr, err, "cannot repair the firewall rules", "the firewall rules are whole again")
+}
+
+// note keeps a chore's outcome, and logs only its changes.
+func (d *Daemon) note(last *error, err error, failing, recovered string) {
+	d.mu.Lock()
+	was := *last
+	*last = err
+	d.mu.Unlock()
+	if err != nil && was == nil {
+		d.Log.Error(failing, "error", err)
+	} else if err == nil && was != nil {
+		d.Log.Info(recovered)
+	}
+}
+
+func (d *Daemon) sample() {
+	s := admin.Sample{At: time.Now(), Runs: d.Report().Runs}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.history = append(d.history[max(len(d.history)+1-samplesKept, 0):], s)
+}
+
+// trimmer returns a chore that gives memory back once most links have left. An
+// idle process would otherwise keep it until the next collection.
+func (d *Daemon) trimmer() func() {
+	const worthIt = 100 // connections
+	peak := 0
+	return func() {
+		active := d.Active()
+		if peak = max(peak, active); peak >= worthIt && active <= peak/4 {
+			peak = active
+			runtime.GC() // the first only moves the pools' buffers aside
+			debug.FreeOSMemory()
+		}
+	}
+}
+
+// notifySystemd tells the service manager, if there is one.
+func notifySystemd(state string) {
+	socket := os.Getenv("NOTIFY_SOCKET")
+	if socket == "" {
+		return
+	}
+	if conn, err := net.Dial("unixgram", socket); err == nil {
+		defer conn.Close()
+		_ = conn.SetDeadline(time.Now().Add(100 * time.Millisecond))
+		_, _ = conn.Write([]byte(state)) // if it is lost, systemd's timeout says so
+	}
+}

@@ -1,0 +1,134 @@
+//go:build linux
+
+package e2e
+
+import (
+	"debug/elf"
+	"encoding/json"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"runtime"
+	"strings"
+	"testing"
+	"time"
+
+	kit "github.com/gwproxy/gwproxy/internal/testkit"
+)
+
+func TestPackagesWorkOutsideTheCheckout(t *testing.T) {
+	t.Parallel()
+	kit.Program(t, "dpkg-deb")
+	dir := t.TempDir()
+	script := `VERSION=1.2.3 ARCHES=$2 "$0" "$1" && cd "$1" && sha256sum -c SHA256SUMS && dpkg-deb -x gwproxy_1.2.3_$2.deb deb &&
+		tar xf gwproxy_1.2.3_linux_$2.tar.gz && gwproxy_1.2.3_linux_$2/gwproxy version && deb/usr/bin/gwproxy demo && dpkg-deb -I gwproxy_1.2.3_$2.deb conffiles`
+	stdout, stderr, status := call(t, nil, "sh", "-c", script, kit.Path("scripts/package"), dir, runtime.GOARCH)
+	if status != 0 {
+		t.Fatalf("status %d: %s", status, stderr)
+	}
+	expectContains(t, stdout, "gwproxy 1.2.3", "Queries sent to outside", "/etc/gwproxy/gwproxy.toml")
+	for _, file := range []string{
+		"lib/systemd/system/gwproxy.service", "usr/share/man/man8/gwproxy.8.gz", "usr/share/bash-completion/completions/gwproxy",
+		"usr/share/zsh/vendor-completions/_gwproxy", "usr/share/fish/vendor_completions.d/gwproxy.fish", "usr/share/doc/gwproxy/docs/deployment.md",
+	} {
+		if info, err := os.Stat(filepath.Join(dir, "deb", file)); err != nil || info.Size() == 0 {
+			t.Errorf("%s is missing or empty", file)
+		}
+	}
+	program := kit.Must(elf.Open(filepath.Join(dir, "deb/usr/bin/gwproxy")))
+	defer program.Close()
+	if libraries, _ := program.ImportedLibraries(); len(libraries) > 0 {
+		t.Errorf("not static: %v", libraries)
+	}
+}
+
+// The packaged file holds every key, commented out, at its default.
+func TestPackagedConfigurationIsCompleteAndValid(t *testing.T) {
+	t.Parallel()
+	text, manual := string(kit.Must(os.ReadFile(kit.Path("deploy/gwproxy.toml")))), string(kit.Must(os.ReadFile(kit.Path("docs/configuration.md"))))
+	manual += string(kit.Must(os.ReadFile(kit.Path("docs/caching.md")))) + string(kit.Must(os.ReadFile(kit.Path("docs/policies.md"))))
+	for _, flag := range regexp.MustCompile(`(?m)^ +--([a-z-]+)`).FindAllStringSubmatch(succeed(t, "run", "--help"), -1) {
+		if name := flag[1]; name != "config" && name != "json" && name != "admin-token" {
+			expectContains(t, text, "#"+name+" = ")
+			expectContains(t, manual, "--"+name)
+		}
+	}
+	enabled := regexp.MustCompile(`(?m)^#([a-z-]+ = )`).ReplaceAllString(regexp.MustCompile(`(?m)^#(upstream|admin-token-file) .*`).ReplaceAllString(text, ""), "$1")
+	expectContains(t, succeed(t, "rules", "show", "--config", writeFile(t, filepath.Join(t.TempDir(), "all.toml"), enabled)), "--dports 6346 -j TPROXY")
+}
+
+// The unit's user, capabilities, readiness and watchdog, without systemd itself.
+func TestRunsAsTheServiceDoes(t *testing.T) {
+	t.Parallel()
+	n := kit.NewNetwork(t)
+	unit := string(kit.Must(os.ReadFile(kit.Path("deploy/gwproxy.service"))))
+	expectContains(t, unit, "Type=notify", "User=gwproxy", "AmbientCapabilities=CAP_NET_ADMIN CAP_NET_RAW\n", "ExecStopPost=/usr/bin/gwproxy rules remove")
+	var manager net.PacketConn
+	n.Gateway.Do(func() { manager = kit.Must(net.ListenPacket("unixgram", "@manager")) })
+	defer manager.Close()
+
+	caps := "-all,+net_admin,+net_raw"
+	args := []string{"--inh-caps=" + caps, "--ambient-caps=" + caps, "--bounding-set=" + caps, "--no-new-privs"}
+	if exec.Command("setpriv", "--reuid=65534", "true").Run() == nil { // a user namespace has only one user
+		kit.Check(t, os.Chmod(filepath.Dir(binary), 0o755))
+		args = append(args, "--reuid=65534", "--regid=65534", "--clear-groups")
+	}
+	before := n.Gateway.Rules()
+	g := start(t, n.Gateway, exec.Command(kit.Program(t, "setpriv"), append(args, "env", "NOTIFY_SOCKET=@manager", binary, "run", "--inside", kit.InsideNetworks, "--settle", "0s", "--drain", "0s")...))
+	expectContains(t, g.log(), "intercept=tproxy", "fails_open=true")
+	expectCaching(t, n.Inside, listenOutside(t, n, kit.OutsideIP))
+	kit.Check(t, manager.SetDeadline(time.Now().Add(kit.Patience)))
+	for heard := ""; !strings.Contains(heard, "READY=1") || !strings.Contains(heard, "WATCHDOG=1"); {
+		message := make([]byte, 100)
+		_, _, err := manager.ReadFrom(message)
+		kit.Check(t, err)
+		heard += string(message)
+	}
+	g.stop()
+	expectRules(t, n.Gateway, before)
+}
+
+func TestMonitoringFitsTheMetrics(t *testing.T) {
+	t.Parallel()
+	promtool, dir := kit.Program(t, "promtool"), t.TempDir()
+	g, far := relay(t, "--shadow")
+	inside, outside := kit.Link(t, kit.Dial(t, g.listen), kit.Accept(t, far), false)
+	inside.Teach(outside, "song", "a.ogg")
+	metrics := g.metrics()
+
+	var dashboard struct {
+		Panels []struct{ Targets []struct{ Expr string } }
+	}
+	kit.Check(t, json.Unmarshal(kit.Must(os.ReadFile(kit.Path("deploy/grafana-dashboard.json"))), &dashboard))
+	panels := "groups:\n- name: dashboard\n  rules:\n"
+	for _, panel := range dashboard.Panels {
+		for _, target := range panel.Targets {
+			panels += "  - {record: panel, expr: " + string(kit.Must(json.Marshal(strings.ReplaceAll(target.Expr, "$__rate_interval", "5m")))) + "}\n"
+		}
+	}
+	for _, command := range []string{
+		"check metrics < " + writeFile(t, filepath.Join(dir, "metrics"), metrics),
+		"check rules " + kit.Path("deploy/alerts.yml") + " " + writeFile(t, filepath.Join(dir, "panels.yml"), panels),
+		"test rules " + kit.Path("deploy/alerts_test.yml"),
+	} {
+		if stdout, stderr, status := call(t, nil, "sh", "-c", promtool+" "+command); status != 0 {
+			t.Errorf("promtool %s:\n%s%s", command, stdout, stderr)
+		}
+	}
+
+	// Every name and label value that they select must be one that we export.
+	used := strings.ReplaceAll(panels, `\"`, `"`) + string(kit.Must(os.ReadFile(kit.Path("deploy/alerts.yml"))))
+	for _, selector := range regexp.MustCompile(`(gwproxy_\w+)(?:\{(\w+="\w+"))?`).FindAllStringSubmatch(used, -1) {
+		if !regexp.MustCompile(`(?m)^` + selector[1] + `\b.*` + selector[2]).MatchString(metrics) {
+			t.Errorf("%s is not exported", selector[0])
+		}
+	}
+	manual := string(kit.Must(os.ReadFile(kit.Path("docs/metrics.md"))))
+	for _, name := range regexp.MustCompile(`# TYPE gwproxy_(\w+)`).FindAllStringSubmatch(metrics, -1) {
+		if !strings.HasPrefix(name[1], "go_") && !strings.HasPrefix(name[1], "process_") {
+			expectContains(t, manual, "`gwproxy_"+name[1]+"`")
+		}
+	}
+}
