@@ -1,0 +1,37 @@
+# Prometheus alert rules. They assume that the scrape job is named gwproxy.
+groups:
+  - name: gwproxy
+    rules:
+      - alert: GwproxyDown
+        expr: up{job="gwproxy"} == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: The gateway does not answer. Nothing is being cached.}
+      - alert: GwproxyUnhealthy
+        expr: gwproxy_healthy == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: The gateway takes no new connections. /healthz says why.}
+      - alert: GwproxyPanicked
+        expr: increase(gwproxy_connection_failures_total{cause="panic"}[15m]) > 0
+        labels: {severity: critical}
+        annotations: {summary: A bug ended a link. The log has its stack.}
+      - alert: GwproxyRefusingConnections
+        expr: rate(gwproxy_connection_failures_total{cause="limit"}[5m]) > 0
+        for: 10m
+        labels: {severity: critical}
+        annotations: {summary: Connections are being reset at a limit.}
+      - alert: GwproxyNearConnectionLimit
+        expr: gwproxy_connections_active / gwproxy_connections_limit > 0.8
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: Over 80% of the connections are in use.}
+      - alert: GwproxyRulesKeepVanishing
+        expr: increase(gwproxy_rule_repairs_total[1h]) > 3
+        labels: {severity: warning}
+        annotations: {summary: Another program keeps removing the firewall rules.}
+      - alert: GwproxyReloadFailed
+        expr: gwproxy_reload_ok == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The configuration has an error, and a restart would fail."}
