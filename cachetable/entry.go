@@ -20,15 +20,33 @@ type Neighbor struct {
 // Key names a question put to one neighbor.
 type Key struct {
 	Text     []byte // folded
-	Variant  []byte // whatever else shapes the answer; opaque
+	Variant  []byte // the flags and extensions that shape the answer; opaque
 	Neighbor Neighbor
 	TTL      uint8
+
+	// These three are zero unless the key is strict, and Asker unless the
+	// neighbor is inside.
+	Hops  uint8
+	Role  gnutella.Role
+	Asker netip.AddrPort
+
+	// Edition lets a policy record a fresh answer while it serves the old one.
+	Edition uint8
 }
+
+// place is all of a key that can be compared with ==.
+type place struct {
+	neighbor           Neighbor
+	asker              netip.AddrPort
+	ttl, hops, edition uint8
+	role               gnutella.Role
+}
+
+func (k Key) place() place { return place{k.Neighbor, k.Asker, k.TTL, k.Hops, k.Edition, k.Role} }
 
 // Equal reports whether k and other name the same question.
 func (k Key) Equal(other Key) bool {
-	return k.TTL == other.TTL && k.Neighbor == other.Neighbor &&
-		bytes.Equal(k.Text, other.Text) && bytes.Equal(k.Variant, other.Variant)
+	return k.place() == other.place() && bytes.Equal(k.Text, other.Text) && bytes.Equal(k.Variant, other.Variant)
 }
 
 // Clone returns a key that shares no memory with k.

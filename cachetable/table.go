@@ -210,9 +210,8 @@ func (t *Table[S]) Usage() Usage { return t.usage }
 func (t *Table[S]) hash(key Key) uint64 {
 	return maphash.Comparable(t.seed, struct {
 		text, variant uint64
-		neighbor      Neighbor
-		ttl           uint8
-	}{maphash.Bytes(t.seed, key.Text), maphash.Bytes(t.seed, key.Variant), key.Neighbor, key.TTL})
+		place         place
+	}{maphash.Bytes(t.seed, key.Text), maphash.Bytes(t.seed, key.Variant), key.place()})
 }
 
 func (t *Table[S]) holds(e *Entry[S]) bool {

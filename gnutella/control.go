@@ -33,3 +33,10 @@ func (f Frame) StopsSearch() bool {
 	return (f.Type() == TypeVendor || f.Type() == TypeStandardVendor) &&
 		len(p) >= 10 && bytes.HasPrefix(p, []byte("BEAR\x0C\x00")) && p[8] == 0xFF && p[9] == 0xFF
 }
+
+// FileGone reports whether the start of a server's reply to a download says that
+// it does not have the file. A busy server (503) still has it.
+func FileGone(reply []byte) bool {
+	version, status, _ := bytes.Cut(reply, []byte(" "))
+	return bytes.HasPrefix(version, []byte("HTTP")) && (bytes.HasPrefix(status, []byte("404")) || bytes.HasPrefix(status, []byte("410")))
+}

@@ -131,3 +131,16 @@ func appendItem(dst, id, value []byte, limit int) ([]byte, error) {
 	dst = binary.BigEndian.AppendUint16(dst, uint16(len(value)))
 	return append(dst, value...), nil
 }
+
+// KeywordsOnly reports whether a variant from [Query.AppendVariant] narrows a search
+// by nothing but its text: no hash, metadata or media type.
+func KeywordsOnly(variant []byte) bool {
+	for items := variant[min(2, len(variant)):]; len(items) > 0; {
+		id, rest := items[1:1+items[0]], items[1+items[0]:]
+		if s := string(id); s != "PR" && s != "NM" && s != "I6" {
+			return false
+		}
+		items = rest[2+binary.BigEndian.Uint16(rest):]
+	}
+	return true
+}

@@ -21,16 +21,17 @@
 package policy
 
 import (
+	"net/netip"
 	"time"
 
 	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/gnutella"
 )
 
-// Policy decides the fate of each cacheable query. It may also be an [Indexer]
-// or a [LinkWatcher].
+// Policy decides the fate of each cacheable query. It may also be an [Indexer],
+// a [LinkWatcher], an [Eavesdropper] or a [DownloadWatcher].
 type Policy interface {
-	// Decide must not keep q or cache after it returns.
+	// Decide must not keep q or cache after it returns. It may set q.Key.Edition.
 	Decide(q *Query, cache Cache) Action
 }
 
@@ -79,18 +80,20 @@ type Cache interface {
 	// Find returns the answer under key if it is fit to serve now: complete,
 	// unexpired and, if silent, trusted.
 	Find(key cachetable.Key) (Answer, bool)
-	// Serve adds an answer from Find to the reply. It takes effect if Decide
-	// returns [Answered]. The engine drops a MUID that the entry has answered
-	// before. From another neighbor's answer it leaves out hits that need Push,
-	// and shows the rest as at least two hops away.
+	// Serve adds an answer from Find to the reply. With [Pass] or [Learn], the
+	// asker gets that and the neighbor's hits too. An entry answers a MUID once,
+	// however many links bring it. Another neighbor's hits are shown as at least two
+	// hops away, and those that need Push go only through their own neighbor.
 	Serve(Answer)
+	// AllowsSilence reports whether this query may be answered with no hits.
+	AllowsSilence() bool
 	// Evict removes the entry under key ahead of the table's own LRU order.
 	Evict(key cachetable.Key)
 }
 
 // Indexer is a policy that finds entries by something other than their exact
-// key, such as text or file name. The keys and hits that it is given stay valid
-// and must not be changed. Its index is bounded if it forgets what is Removed.
+// key, such as text or file name. The keys and hits that it is given are the entry's
+// own: they stay valid, and must not be changed. Its index is bounded if it forgets what is Removed.
 type Indexer interface {
 	Added(key cachetable.Key)
 	Heard(key cachetable.Key, hit cachetable.Hit)
@@ -101,4 +104,18 @@ type Indexer interface {
 type LinkWatcher interface {
 	Linked(inside, outside *Peer)
 	Unlinked(inside, outside *Peer)
+}
+
+// Eavesdropper is a policy that also learns from hits that answer no recorded
+// query. It is shown every hit that could be replayed.
+type Eavesdropper interface {
+	// Overhear returns a text under which to keep the hit as an entry of its own,
+	// with from as its neighbor and TTL 0, or nil. It must not keep the hit.
+	Overhear(from, to *Peer, hit gnutella.Hit, hops uint8) (text []byte)
+}
+
+// DownloadWatcher is a policy that wants to know of providers that have failed: a
+// connection to one was refused or timed out, or it no longer has a file.
+type DownloadWatcher interface {
+	DownloadFailed(provider netip.AddrPort, now time.Time)
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"net/netip"
 	"strconv"
 	"strings"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/policies"
 	"github.com/gwproxy/gwproxy/internal/stats"
+	"github.com/gwproxy/gwproxy/policy/superpeer"
 )
 
 // cacheFlags are the options of every command that runs the engine.
@@ -18,6 +20,7 @@ type cacheFlags struct {
 	modes     []engine.Mode
 	policies  []string
 	profile   string
+	options   policies.Options
 	overrides []func(*engine.Rules)
 }
 
@@ -46,6 +49,33 @@ func (c *cacheFlags) register(fs *pflag.FlagSet, defaultModes string) {
 	override(c, fs, "answer-size", "size", parseSize, func(r *rules) *int { return &r.AnswerBytes }, "largest answer that is cached (default 128KiB)")
 	override(c, fs, "neighbor-entries", "count", parseCount, func(r *rules) *int { return &r.NeighborEntries }, "most entries for one neighbor (default 200000)")
 	override(c, fs, "miss-table", "count", parseCount, func(r *rules) *int { return &r.Misses }, "most MUIDs remembered (default 262144)")
+	c.registerPolicyOptions(fs)
+}
+
+func (c *cacheFlags) registerPolicyOptions(fs *pflag.FlagSet) {
+	c.options = policies.Defaults()
+	o := &c.options
+	fs.BoolVar(&o.Withhold, "withhold", false, "dicas, superpeer, locaware: send a query only to the neighbors that the scheme picks; this loses results")
+	define(fs, &o.IndexSize, "index-size", "count", strconv.Itoa(o.IndexSize), parseCount, "uic, dicas, superpeer, locaware: most items in the policy's index")
+	define(fs, &o.Groups, "groups", "count", strconv.Itoa(o.Groups), parseCount, "dicas, locaware: the number of groups")
+	define(fs, &o.Group, "group", "number", "all", parseGroup, "dicas: the one group that this gateway caches, from 0")
+	define(fs, &o.Recheck, "recheck", "time", o.Recheck.String(), parsePeriod, "dicas: the age at which one query is let through to check an answer")
+	define(fs, &o.Replacement, "replacement", "name", string(o.Replacement), func(text string) (superpeer.Replacement, error) {
+		name, err := oneOf("mixed", "lru", "lfu")(text)
+		return superpeer.Replacement(name), err
+	}, "superpeer: mixed, lru or lfu")
+	defineList(fs, &o.Near, "near", "cidr,...", "", parseNetwork, "locaware: networks whose providers come right after the inside ones, the nearest first")
+}
+
+func parseGroup(text string) (int, error) {
+	if text == "all" {
+		return -1, nil
+	}
+	n, err := strconv.ParseUint(text, 10, 16)
+	if err != nil {
+		return 0, errors.New("use a number from 0, or all")
+	}
+	return int(n), nil
 }
 
 // override adds a flag that, if given, replaces one of the profile's rules.
@@ -68,7 +98,10 @@ func parseToggle(text string) (bool, error) {
 }
 
 // caches returns one labelled configuration for each mode and policy.
-func (c *cacheFlags) caches() (all []stats.Setup, err error) {
+func (c *cacheFlags) caches(inside []netip.Prefix) (all []stats.Setup, err error) {
+	if c.options.Inside = inside; c.options.Group >= c.options.Groups {
+		return nil, wrongCallf("--group counts from 0, so with --groups %d it is at most %d", c.options.Groups, c.options.Groups-1)
+	}
 	rules, err := engine.Profile(c.profile)
 	if err != nil {
 		return nil, wrongCall{err}
@@ -81,7 +114,7 @@ func (c *cacheFlags) caches() (all []stats.Setup, err error) {
 	}
 	for _, name := range c.policies {
 		for _, mode := range c.modes {
-			setup, err := policies.Setup(mode, name, c.profile, rules)
+			setup, err := policies.Setup(mode, name, c.profile, rules, c.options)
 			if err != nil {
 				return nil, wrongCall{err}
 			}

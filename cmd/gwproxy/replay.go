@@ -58,14 +58,14 @@ func (r *replayCommand) run(cmd *cobra.Command, files []string) (err error) {
 	if err := applyConfig(cmd.Flags()); err != nil {
 		return err
 	}
-	if r.options.Setups, err = r.cache.caches(); err != nil {
+	if r.options.Setups, err = r.cache.caches(r.options.Inside); err != nil {
 		return err
 	}
 	if r.html != "" {
 		if err := checkOutput("--html", r.html); err != nil {
 			return err
 		}
-		r.options.Insight = replay.NewInsight(func() []stats.Setup { setups, _ := r.cache.caches(); return setups })
+		r.options.Insight = replay.NewInsight(func() []stats.Setup { setups, _ := r.cache.caches(r.options.Inside); return setups })
 	}
 	out := bufio.NewWriter(cmd.OutOrStdout())
 	defer out.Flush()

@@ -86,7 +86,7 @@ func (r *runFlags) resolve(logs io.Writer) (daemon.Config, error) {
 	if c.Shadow && !r.fs.Changed("mode") {
 		r.cache.modes = []engine.Mode{engine.Forward, engine.Reverse}
 	}
-	caches, err := r.cache.caches()
+	caches, err := r.cache.caches(c.Intercept.Inside)
 	if err != nil {
 		return c, err
 	}

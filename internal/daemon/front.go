@@ -48,6 +48,7 @@ func (f intercepting) route(client *net.TCPConn) (proxy.Route, error) {
 	from := engine.SideOf(flow.Client.Addr(), f.config.Inside)
 	return proxy.Route{
 		Dial:       func(ctx context.Context) (net.Conn, error) { return f.Dial(ctx, flow) },
+		Server:     flow.Server,
 		ClientSide: from,
 		SameSide:   from == engine.SideOf(flow.Server.Addr(), f.config.Inside),
 	}, err

@@ -62,7 +62,7 @@ func play(ctx context.Context, s script, mode engine.Mode, log *slog.Logger) (_ 
 	if err != nil {
 		return stats.Report{}, nil, err
 	}
-	setup, err := policies.Setup(mode, policies.Default, profile, rules)
+	setup, err := policies.Setup(mode, policies.Default, profile, rules, policies.Defaults())
 	if err != nil {
 		return stats.Report{}, nil, err
 	}

@@ -7,6 +7,7 @@ package engine
 
 import (
 	"hash/maphash"
+	"net/netip"
 	"sync"
 	"time"
 
@@ -24,12 +25,13 @@ type Config struct {
 
 // Engine is one cache. It is safe for concurrent use.
 type Engine struct {
-	mode    Mode
-	rules   Rules
-	policy  policy.Policy
-	indexer policy.Indexer     // nil unless the policy is one
-	watcher policy.LinkWatcher // likewise
-	seed    maphash.Seed
+	mode         Mode
+	rules        Rules
+	policy       policy.Policy
+	indexer      policy.Indexer     // nil unless the policy is one
+	watcher      policy.LinkWatcher // likewise
+	eavesdropper policy.Eavesdropper
+	seed         maphash.Seed
 
 	mu       sync.Mutex
 	table    *cachetable.Table[recording]
@@ -49,6 +51,7 @@ func New(c Config) *Engine {
 	}
 	e.indexer, _ = c.Policy.(policy.Indexer)
 	e.watcher, _ = c.Policy.(policy.LinkWatcher)
+	e.eavesdropper, _ = c.Policy.(policy.Eavesdropper)
 	e.table = cachetable.New(c.Rules.Limits, e.entryLeft)
 	e.misses = cmt.New(c.Rules.Misses, missAge, func(m miss, now time.Time) { e.stopRecording(&m, now) })
 	e.lookup.engine = e
@@ -71,6 +74,16 @@ func (e *Engine) Retune(limits cachetable.Limits, settle time.Duration) {
 	defer e.mu.Unlock()
 	e.rules.Limits, e.rules.Settle = limits, settle
 	e.table.SetLimits(limits)
+}
+
+// DownloadFailed tells the policy of a provider that could not be reached, or that
+// no longer has a file.
+func (e *Engine) DownloadFailed(provider netip.AddrPort, now time.Time) {
+	if watcher, ok := e.policy.(policy.DownloadWatcher); ok {
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		watcher.DownloadFailed(provider, now)
+	}
 }
 
 func (e *Engine) entryLeft(gone *entry, why cachetable.Reason) {

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"math"
+	"slices"
 
 	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/gnutella"
@@ -66,52 +67,94 @@ func (c *lookup) Serve(a policy.Answer) {
 	}
 }
 
+func (c *lookup) AllowsSilence() bool { return c.engine.mayMeetSilence(c.query.Hops) }
+
 func (c *lookup) Evict(key cachetable.Key) {
 	if found := c.engine.table.Get(key, c.query.Now); found != nil {
 		c.engine.table.Remove(found)
 	}
 }
 
-// answer turns what the policy served into the verdict.
-func (c *lookup) answer(l *Link, in Arrival, q question, cause *entry, v *Verdict) {
-	e, muid := c.engine, c.query.MUID
+// conclude turns the policy's action, and what it served, into an outcome and a reply.
+func (c *lookup) conclude(action policy.Action, l *Link, in Arrival, q question, cause *entry, v *Verdict) Outcome {
+	switch {
+	case action == policy.Withhold:
+		return Withheld
+	case !c.servable():
+		return Miss
+	}
+	repeat := slices.ContainsFunc(c.served, func(s served) bool { return c.answeredOn(s.entry) != nil })
+	start := len(v.Reply)
+	if !in.SenderBusy {
+		c.reply(l, in, q, cause, repeat, v)
+	}
+	switch {
+	case action != policy.Answered:
+		return Miss
+	case repeat:
+		return Duplicate
+	case in.SenderBusy:
+		return Unready
+	}
+	// What is saved going out is the query's own hits; coming in, the cost of relaying it.
+	if in.From == Inside {
+		c.engine.counters.WANBytesSaved += uint64(len(v.Reply) - start)
+	} else {
+		c.engine.counters.WANBytesSaved += uint64(c.served[0].entry.State.wanBytes)
+	}
+	return CacheHit
+}
+
+// servable applies to the whole reply the rules that Find applies to each entry.
+func (c *lookup) servable() bool {
+	bytes := 0
 	for _, s := range c.served {
-		// The neighbor too would drop this MUID, from any asker. But if the asker
-		// that got the answer has left, the answer may have gone with it.
-		if asker, ok := s.entry.Answered(muid); ok && e.links[asker] != nil {
-			v.Forward, v.Outcome = nil, Duplicate
-			return
+		for _, hit := range s.hits {
+			bytes += len(hit.Payload)
 		}
 	}
-	if in.SenderBusy {
-		v.Outcome = Unready
-		return
+	return len(c.served) > 0 && bytes <= c.engine.rules.AnswerBytes && (bytes > 0 || c.AllowsSilence())
+}
+
+// answeredOn returns the link on which an entry has answered this MUID. The
+// neighbor too would drop a repeat, from any asker. But if the asker that got the
+// answer has left, the answer may have gone with it.
+func (c *lookup) answeredOn(en *entry) *Link {
+	if link, ok := en.Answered(c.query.MUID); ok {
+		return c.engine.links[link]
 	}
-	v.Forward, v.Outcome = nil, CacheHit
-	start := len(v.Reply)
+	return nil
+}
+
+func (c *lookup) reply(l *Link, in Arrival, q question, cause *entry, repeat bool, v *Verdict) {
+	e := c.engine
+	if repeat {
+		// All that a repeat can still be owed is its own neighbor's hits that need
+		// Push, if the first copy went to another.
+		c.served = slices.DeleteFunc(c.served, func(s served) bool {
+			first := c.answeredOn(s.entry)
+			return s.entry.Key().Neighbor != q.key.Neighbor || first == nil || first.ends[in.From.Other()].ID == q.key.Neighbor
+		})
+	}
 	for _, s := range c.served {
-		s.entry.Remember(muid, l.id)
+		foreign := s.entry.Key().Neighbor != q.key.Neighbor
+		if c.answeredOn(s.entry) != l { // a policy may serve one entry in several parts
+			s.entry.Remember(c.query.MUID, l.id)
+		}
 		// An answer relayed from this cache into the other mode's is no fresher.
 		if cause != nil {
 			cause.Backdate(s.entry.Captured())
 		}
-		if in.From == Outside {
-			e.counters.WANBytesSaved += uint64(s.entry.State.wanBytes)
-		}
-		foreign := s.entry.Key().Neighbor != q.key.Neighbor
 		for _, hit := range s.hits {
-			if !fastEnough(hit.Payload, q.minSpeed) || foreign && needsPush(hit) {
+			if !fastEnough(hit.Payload, q.minSpeed) || foreign && needsPush(hit) || repeat && !needsPush(hit) {
 				continue
 			}
 			if foreign {
 				hit.Hops = max(hit.Hops, foreignHops)
 			}
-			v.Reply = gnutella.AppendFrame(v.Reply, muid, gnutella.TypeHit, replyTTL(c.query.Hops), hit.Hops, hit.Payload)
+			v.Reply = gnutella.AppendFrame(v.Reply, c.query.MUID, gnutella.TypeHit, replyTTL(c.query.Hops), hit.Hops, hit.Payload)
 			e.counters.Hits.To[in.From]++
 		}
-	}
-	if in.From == Inside {
-		e.counters.WANBytesSaved += uint64(len(v.Reply) - start)
 	}
 }
 

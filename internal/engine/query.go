@@ -79,15 +79,12 @@ func (l *Link) decide(in Arrival, q question, cause *entry, v *Verdict) {
 	m := miss{link: l.id, ttl: f.TTL()}
 	if v.Outcome == Unseen {
 		action := e.lookup.run(l, in, q)
-		switch {
-		case action == policy.Withhold:
-			v.Forward, v.Outcome = nil, Withheld
-		case action == policy.Answered && len(e.lookup.served) > 0:
-			e.lookup.answer(l, in, q, cause, v)
-		default:
-			v.Outcome = Miss
+		v.Outcome = e.lookup.conclude(action, l, in, q, cause, v)
+		if v.Outcome == CacheHit || v.Outcome == Duplicate || v.Outcome == Withheld {
+			v.Forward = nil
 		}
 		if action == policy.Learn && !in.Partial {
+			q.key.Edition = e.lookup.query.Key.Edition
 			m.entry, m.minSpeed = l.startRecording(in, q.key), q.minSpeed
 		}
 		e.lookup.reset()

@@ -1,8 +1,6 @@
 package engine
 
 import (
-	"encoding/binary"
-
 	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/gnutella"
 )
@@ -36,19 +34,18 @@ func (l *Link) read(in Arrival) (q question, bypass Outcome) {
 	if f.TTL() == 0 || f.TTL() == 1 && in.From == Outside {
 		return q, LastHop
 	}
-	if rules.StrictKey {
-		key = append(key, f.Hops(), byte(asker.Role))
-		// A servent never sends a query back where it came from, so its answer to
-		// one asker lacks all that lies on that asker's side.
-		if in.From == Outside {
-			addr := asker.ID.Addr.Addr().As16()
-			key = binary.BigEndian.AppendUint16(append(key, addr[:]...), asker.ID.Addr.Port())
-		}
-	}
 	variant := len(key)
 	key = gnutella.AppendFolded(key, query.Text)
 	asker.scratch = key
 	q.key = cachetable.Key{Text: key[variant:], Variant: key[:variant:variant], Neighbor: neighbor.ID, TTL: f.TTL()}
+	if rules.StrictKey {
+		q.key.Hops, q.key.Role = f.Hops(), asker.Role
+		// A servent never sends a query back where it came from, so its answer to
+		// one asker lacks all that lies on that asker's side.
+		if in.From == Outside {
+			q.key.Asker = asker.ID.Addr
+		}
+	}
 	return q, Unseen
 }
 

@@ -54,11 +54,8 @@ func (l *Link) startRecording(in Arrival, key cachetable.Key) cachetable.Ref {
 	e := l.engine
 	en := e.table.Get(key, in.At)
 	if en == nil {
-		if en = e.table.Add(key, in.At); en == nil {
+		if en = e.add(key, in.At); en == nil {
 			return cachetable.Ref{}
-		}
-		if e.indexer != nil {
-			e.indexer.Added(en.Key())
 		}
 	}
 	if !empty(en) {
@@ -79,6 +76,9 @@ func (l *Link) handleHit(in Arrival, v *Verdict) {
 	if in.From == Outside {
 		l.chargeWAN(in)
 	}
+	if e.eavesdropper != nil {
+		l.overhear(in)
+	}
 	if m := e.misses.Get(l.ends[in.From].missKey(f.MUID()), in.At); m != nil && m.link == l.id {
 		l.record(in, m)
 		if f.Whole() && !fastEnough(f.Payload(), m.minSpeed) {
@@ -96,17 +96,50 @@ func (l *Link) record(in Arrival, m *miss) {
 		return
 	}
 	m.isSource, en.State.source, en.State.wanBytes = true, l.id, m.wanBytes
-	if hit, err := gnutella.ParseHit(f.Payload()); err != nil || !f.Whole() || !hit.Replayable() {
+	if _, ok := replayable(f); !ok {
 		e.table.Spoil(en)
+	} else if e.store(en, f) {
+		e.unsettle(en, neighbor, in.At)
+	}
+}
+
+// overhear keeps a hit that the policy wants, as an entry that is complete at once.
+func (l *Link) overhear(in Arrival) {
+	e, from := l.engine, &l.ends[in.From]
+	hit, ok := replayable(in.Frame)
+	if !ok || from.gone {
 		return
 	}
-	if !e.table.Append(en, cachetable.Hit{Payload: f.Payload(), Hops: f.Hops()}) {
+	text := e.eavesdropper.Overhear(&from.Peer, &l.ends[in.From.Other()].Peer, hit, in.Frame.Hops())
+	key := cachetable.Key{Text: text, Neighbor: from.ID}
+	if text == nil || e.table.Get(key, in.At) != nil {
 		return
 	}
-	e.unsettle(en, neighbor, in.At)
-	if e.indexer != nil {
+	if en := e.add(key, in.At); en != nil {
+		en.State.active = in.At.Add(-e.rules.Settle).UnixNano()
+		e.store(en, in.Frame)
+	}
+}
+
+func replayable(f gnutella.Frame) (gnutella.Hit, bool) {
+	hit, err := gnutella.ParseHit(f.Payload())
+	return hit, err == nil && f.Whole() && hit.Replayable()
+}
+
+func (e *Engine) add(key cachetable.Key, now time.Time) *entry {
+	en := e.table.Add(key, now)
+	if en != nil && e.indexer != nil {
+		e.indexer.Added(en.Key())
+	}
+	return en
+}
+
+func (e *Engine) store(en *entry, f gnutella.Frame) (stored bool) {
+	stored = e.table.Append(en, cachetable.Hit{Payload: f.Payload(), Hops: f.Hops()})
+	if stored && e.indexer != nil {
 		e.indexer.Heard(en.Key(), en.Hits()[len(en.Hits())-1])
 	}
+	return stored
 }
 
 // unsettle restarts an entry's wait, and lists it where a hangup will find it.

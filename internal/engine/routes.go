@@ -24,7 +24,7 @@ type routeTable struct {
 
 func (l *Link) handleQRP(in Arrival) {
 	e, sender := l.engine, &l.ends[in.From]
-	if !e.rules.Purge || !e.mode.Caches(in.From.Other()) {
+	if !e.rules.Purge || !e.mode.Caches(in.From.Other()) && e.eavesdropper == nil {
 		return
 	}
 	step, err := gnutella.ParseQRP(in.Frame.Payload())

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"net/netip"
 	"runtime/debug"
 	"sync"
 	"sync/atomic"
@@ -53,6 +54,7 @@ func (s *Server) carry(client *net.TCPConn, router Router) {
 		// The client's connect has already succeeded. A reset is the nearest thing
 		// to the refusal that it would have had.
 		s.failures.report(dialFailed, client.RemoteAddr(), err)
+		s.downloadFailed(route.Server)
 		reset(client)
 		return
 	}
@@ -110,6 +112,9 @@ func (c *connection) relay(from gnutella.End) error {
 			return ignoreEOF(err)
 		}
 	}
+	if from == gnutella.Server && gnutella.FileGone(early) {
+		c.server.downloadFailed(remote(src))
+	}
 	if len(early) > 0 {
 		if _, err := dst.Write(early); err != nil {
 			return err
@@ -121,6 +126,12 @@ func (c *connection) relay(from gnutella.End) error {
 	}
 	_, err = io.Copy(dst, src) // bare TCP connections, so the kernel splices
 	return err
+}
+
+func (s *Server) downloadFailed(provider netip.AddrPort) {
+	for _, e := range s.Engines() {
+		e.DownloadFailed(provider, s.Now())
+	}
 }
 
 // awaitOtherDirection lets the remaining direction run while it delivers.

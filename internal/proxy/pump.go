@@ -96,8 +96,10 @@ func (p *pump) decide(f gnutella.Frame) (forward []byte) {
 		p.onward.seal()
 	}
 	v := p.conn.link.Handle(engine.Arrival{From: p.side, Frame: f, At: p.now, SenderBusy: p.senderBusy}, replies)
-	if v.Outcome == engine.CacheHit {
+	if len(v.Reply) > len(replies) {
 		p.replies.set(v.Reply)
+	}
+	if v.Outcome == engine.CacheHit {
 		p.conn.cacheHits.Add(1)
 	}
 	if s.LogQueries && v.Outcome != engine.Unseen {

@@ -3,6 +3,7 @@ package proxy
 import (
 	"context"
 	"net"
+	"net/netip"
 
 	"github.com/gwproxy/gwproxy/internal/engine"
 )
@@ -10,6 +11,7 @@ import (
 // Route is where an accepted connection goes.
 type Route struct {
 	Dial       func(context.Context) (net.Conn, error) // must return a *net.TCPConn
+	Server     netip.AddrPort                          // if it is known before the dial
 	ClientSide engine.Side
 	// SameSide marks a connection that does not cross the gateway. It is tunneled.
 	SameSide bool
@@ -23,5 +25,6 @@ func Upstream(address string) Router {
 	route := Route{Dial: func(ctx context.Context) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, "tcp", address)
 	}}
+	route.Server, _ = netip.ParseAddrPort(address)
 	return func(*net.TCPConn) (Route, error) { return route, nil }
 }

@@ -29,7 +29,7 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 func setups(profile string, modes ...string) (all []stats.Setup) {
 	for _, mode := range modes {
-		all = append(all, kit.Must(policies.Setup(kit.Must(engine.ParseMode(mode)), policies.Default, profile, kit.Must(engine.Profile(profile)))))
+		all = append(all, kit.Must(policies.Setup(kit.Must(engine.ParseMode(mode)), policies.Default, profile, kit.Must(engine.Profile(profile)), policies.Defaults())))
 	}
 	return all
 }

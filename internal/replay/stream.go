@@ -38,6 +38,14 @@ func (s *stream) Data(from gnutella.End, p []byte, at time.Time) bool {
 		s.decode(from, p)
 		return true
 	}
+	if s.settled { // a download, of which only the reply's status matters
+		if from == gnutella.Server && gnutella.FileGone(p) {
+			for _, e := range s.replay.scorer.Engines() {
+				e.DownloadFailed(s.Server, at)
+			}
+		}
+		return from == gnutella.Client
+	}
 	p = p[s.handshake.Feed(from, p):]
 	if s.handshake.Protocol() == gnutella.Undecided {
 		if len(s.early[from])+len(p) <= maxEarly {
@@ -47,7 +55,7 @@ func (s *stream) Data(from gnutella.End, p []byte, at time.Time) bool {
 		s.handshake.GiveUp()
 	}
 	if s.settle(); s.link == nil {
-		return false
+		return s.handshake.Protocol() == gnutella.HTTP
 	}
 	s.decode(from.Other(), s.early[from.Other()])
 	s.decode(from, p)

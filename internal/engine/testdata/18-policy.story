@@ -15,7 +15,10 @@ big>ann hit 1 firewalled.ogg hops=2 trailer="GTKG\x02\x01\x01"
 # It can answer across neighbors, and the engine keeps that safe: a MUID is
 # answered once, no hit seems to be small's own, and none needs a Push through it.
 ann>small query 2 "a" show=all => hit own.ogg (ttl 3, hops 2) far.ogg (ttl 3, hops 3)
+# That one follows when the same MUID comes for big.
+ann>big query 2 "a" => duplicate firewalled.ogg
 ann>big query 2 "a" => duplicate
+ann>small query 2 "a" => duplicate
 ann>big query 3 "a" => hit own.ogg far.ogg firewalled.ogg
 
 # It cannot answer without an entry that is fit to serve.

@@ -1,0 +1,164 @@
+// Package sim runs the papers' experiments on the project's own engine and policies.
+// Every experiment is seeded, and gives the same figures on every run.
+package sim
+
+import (
+	"io"
+	"math"
+	"math/rand/v2"
+	"runtime"
+	"slices"
+	"sync"
+
+	"github.com/gwproxy/gwproxy/internal/chart"
+)
+
+// Experiment is one paper's.
+type Experiment struct {
+	Name, Title string
+	Parameters  []Parameter
+	// WritesCapture says that it can write its traffic to [Run.Capture].
+	WritesCapture bool
+	run           func(*Run) error
+}
+
+// Experiments lists them all.
+var Experiments = []Experiment{gatewayExperiment, dicasExperiment, superPeerExperiment, locawareExperiment}
+
+// Parameter is a number that an experiment takes as a flag.
+type Parameter struct {
+	Name, Usage string
+	// Full is the value at the paper's scale, and Quick the one for a short run.
+	Full, Quick float64
+	Min, Max    float64
+	Whole       bool
+}
+
+func count(name string, full, quick, least, most float64, usage string) Parameter {
+	return Parameter{name, usage, full, quick, least, most, true}
+}
+
+func number(name string, value, least, most float64, usage string) Parameter {
+	return Parameter{name, usage, value, value, least, most, false}
+}
+
+// Result is what an experiment found.
+type Result struct {
+	Experiment string             `json:"experiment"`
+	Figures    []Figure           `json:"figures"`
+	Seed       uint64             `json:"seed"`
+	Parameters map[string]float64 `json:"parameters"`
+	// Notes declare any calibration, and what the paper leaves open.
+	Notes  []string      `json:"notes"`
+	Charts []chart.Chart `json:"-"`
+}
+
+// Figure is one measurement, beside the paper's if it has one.
+type Figure struct {
+	Name     string   `json:"name"`
+	Paper    *float64 `json:"paper"`
+	Measured float64  `json:"measured"`
+	share    bool
+}
+
+// Run is one run of an experiment.
+type Run struct {
+	Result
+	Capture io.Writer
+	// Progress, unless nil, is told each share of the whole that gets done, from
+	// any goroutine.
+	Progress func(share float64)
+}
+
+// Do runs the experiment with r's Seed and Parameters, and fills in the rest.
+func (e Experiment) Do(r *Run) error {
+	r.Experiment = e.Name
+	if r.Progress == nil {
+		r.Progress = func(float64) {}
+	}
+	return e.run(r)
+}
+
+func (r *Run) whole(name string) int { return int(r.Parameters[name]) }
+
+// random returns the same numbers for the same stream, so that the variants of an
+// experiment meet the same peers and queries.
+func (r *Run) random(stream uint64) *rand.Rand { return rand.New(rand.NewPCG(r.Seed, stream)) }
+
+// share adds a figure that is a fraction, with the paper's if one is given.
+func (r *Run) share(name string, measured float64, paper ...float64) {
+	r.amount(name, measured, paper...)
+	r.Figures[len(r.Figures)-1].share = true
+}
+
+func (r *Run) amount(name string, measured float64, paper ...float64) {
+	f := Figure{Name: name, Measured: math.Round(measured*1e6) / 1e6}
+	if len(paper) > 0 {
+		f.Paper = &paper[0]
+	}
+	r.Figures = append(r.Figures, f)
+}
+
+// ratio is 0 where there was nothing to divide by, as in a run too small to matter.
+func ratio[N int | int64 | uint64 | float64](part, whole N) float64 {
+	if whole == 0 {
+		return 0
+	}
+	return float64(part) / float64(whole)
+}
+
+// inParallel runs n independent jobs, at most four at once to bound their memory.
+func inParallel(n int, job func(i int)) {
+	var all sync.WaitGroup
+	slots := make(chan struct{}, min(runtime.GOMAXPROCS(0), 4))
+	for i := range n {
+		slots <- struct{}{}
+		all.Go(func() { job(i); <-slots })
+	}
+	all.Wait()
+}
+
+// steps yields 0 to n-1, and reports them as a share of the whole.
+func (r *Run) steps(n int, share float64) func(func(int) bool) {
+	return func(yield func(int) bool) {
+		const reports = 50
+		every := n/reports + 1
+		for i := 0; i < n && yield(i); i++ {
+			if i%every == every-1 {
+				r.Progress(share * float64(every) / float64(n))
+			}
+		}
+	}
+}
+
+// weights draws ranks in proportion to given weights.
+type weights []float64 // running totals
+
+func newWeights(n int, weight func(rank int) float64) weights {
+	w, total := make(weights, n), 0.0
+	for rank := range w {
+		total += weight(rank)
+		w[rank] = total
+	}
+	return w
+}
+
+// zipf also takes skews of 1 and less, which math/rand's does not.
+func zipf(n int, skew float64) weights {
+	return newWeights(n, func(rank int) float64 { return math.Pow(float64(rank+1), -skew) })
+}
+
+func (w weights) draw(random *rand.Rand) int {
+	rank, _ := slices.BinarySearch(w, random.Float64()*w[len(w)-1])
+	return rank
+}
+
+// mix hashes numbers, for facts that must be the same whenever they are looked up.
+func mix(values ...uint64) (h uint64) {
+	for _, v := range values {
+		h = (h ^ v + 0x9E3779B97F4A7C15) * 0xBF58476D1CE4E5B9
+		h = (h ^ h>>31) * 0x94D049BB133111EB
+		h ^= h >> 29
+	}
+	return h
+}

@@ -1,0 +1,171 @@
+package sim
+
+import (
+	"math/rand/v2"
+	"slices"
+
+	"github.com/gwproxy/gwproxy/internal/chart"
+	"github.com/gwproxy/gwproxy/policy/superpeer"
+)
+
+var superPeerExperiment = Experiment{
+	Name: "superpeer", Title: "Two-level semantic caches in a super-peer network", run: runSuperPeer,
+	Parameters: []Parameter{
+		count("peers", 100_000, 5000, 10, 300_000, "weak peers"),
+		count("super-peers", 100, 100, 1, 1000, "super-peers"),
+		count("files", 10_000, 2000, 100, 50_000, "files"),
+		count("types", 20, 20, 1, 100, "semantic types"),
+		count("phases", 10_000_000, 400_000, 10, 1e9, "searches, of which the first tenth is not measured"),
+		number("alpha", 0.8, 0, 1, "a peer's interest in its own type"),
+		count("shared", 50, 10, 1, 1000, "files that each peer stores"),
+		count("file-cache", 1000, 200, 1, 100_000, "files in a super-peer's cache"),
+		count("list", 10, 10, 1, 1000, "super-peers that a peer ranks"),
+		count("one-level-list", 300, 300, 1, 1000, "peers that a peer ranks, without super-peers"),
+	},
+}
+
+// interests is the paper's model of who wants and who stores which files.
+type interests struct {
+	typeOf  []int
+	wants   []weights // for each type of peer, the types of file
+	within  weights   // the files of one type
+	stored  [][]int32 // by peer
+	holders [][]int32 // by file
+}
+
+func newInterests(r *Run) *interests {
+	types, alpha, random := r.whole("types"), r.Parameters["alpha"], r.random(1)
+	in := &interests{within: zipf(r.whole("files")/types, 1), holders: make([][]int32, r.whole("files"))}
+	for own := range types {
+		in.wants = append(in.wants, newWeights(types, func(m int) float64 {
+			if m == own {
+				return alpha + (1-alpha)/float64(m+1)
+			}
+			return (1 - alpha) / float64(m+1)
+		}))
+	}
+	peerTypes := zipf(types, 1)
+	for peer := range r.whole("peers") {
+		in.typeOf = append(in.typeOf, peerTypes.draw(random))
+		var files []int32
+		for range r.whole("shared") {
+			if file := in.draw(peer, random); !slices.Contains(files, file) {
+				files, in.holders[file] = append(files, file), append(in.holders[file], int32(peer))
+			}
+		}
+		in.stored = append(in.stored, files)
+	}
+	return in
+}
+
+func (in *interests) draw(peer int, random *rand.Rand) int32 {
+	return int32(in.wants[in.typeOf[peer]].draw(random)*len(in.within) + in.within.draw(random))
+}
+
+// A hitTally counts the measured searches by the type of their file.
+type hitTally struct {
+	searches, hits []int
+	unfound        int
+}
+
+func (t hitTally) total() (searches, hits int) {
+	for i := range t.searches {
+		searches, hits = searches+t.searches[i], hits+t.hits[i]
+	}
+	return searches, hits
+}
+
+// phases plays the searches. Before each tenth of them, insert is called for every peer.
+func (in *interests) phases(r *Run, random *rand.Rand, insert func(peer int), search func(peer int, file int32) (found, nearby bool)) hitTally {
+	t := hitTally{searches: make([]int, len(in.wants)), hits: make([]int, len(in.wants))}
+	tenth := r.whole("phases") / 10
+	for phase := range r.steps(r.whole("phases"), 0.25) {
+		for peer := 0; phase%tenth == 0 && peer < len(in.stored); peer++ {
+			insert(peer)
+		}
+		peer := random.IntN(len(in.stored))
+		file := in.draw(peer, random)
+		found, nearby := search(peer, file)
+		if phase < tenth {
+			continue
+		}
+		kind := int(file) / len(in.within)
+		if t.searches[kind]++; nearby {
+			t.hits[kind]++
+		} else if !found {
+			t.unfound++
+		}
+	}
+	return t
+}
+
+func (in *interests) twoLevel(r *Run, replacement superpeer.Replacement) hitTally {
+	random := r.random(2)
+	network := superpeer.Network[int32]{ListSize: r.whole("list")}
+	for range r.whole("super-peers") {
+		network.Caches = append(network.Caches, superpeer.NewFileCache[int32](r.whole("file-cache"), replacement))
+	}
+	lists := make([]superpeer.Ranking[int32], len(in.stored))
+	for peer := range lists {
+		for _, s := range random.Perm(len(network.Caches))[:min(network.ListSize, len(network.Caches))] {
+			lists[peer].Credit(int32(s), network.ListSize)
+		}
+	}
+	return in.phases(r, random, func(peer int) {
+		network.Insert(&lists[peer], in.stored[peer][random.IntN(len(in.stored[peer]))], random.Uint64())
+	}, func(peer int, file int32) (found, nearby bool) {
+		return network.Search(&lists[peer], file, random.Uint64())
+	})
+}
+
+// oneLevel is the paper's reference: each peer ranks the peers that have answered it.
+func (in *interests) oneLevel(r *Run) hitTally {
+	random, size := r.random(2), r.whole("one-level-list")
+	stores := make([][]uint64, len(in.holders))
+	for file, holders := range in.holders {
+		stores[file] = make([]uint64, (len(in.stored)+63)/64)
+		for _, peer := range holders {
+			stores[file][peer/64] |= 1 << (peer % 64)
+		}
+	}
+	lists := make([]superpeer.Ranking[int32], len(in.stored))
+	return in.phases(r, random, func(int) {}, func(peer int, file int32) (found, nearby bool) {
+		holder, nearby := lists[peer].Find(func(p int32) bool { return stores[file][p/64]&(1<<(p%64)) != 0 })
+		if holders := in.holders[file]; len(holders) == 0 {
+			return false, false
+		} else if !nearby {
+			holder = holders[random.IntN(len(holders))]
+		}
+		lists[peer].Credit(holder, size)
+		return true, nearby
+	})
+}
+
+func runSuperPeer(r *Run) error {
+	in := newInterests(r)
+	names, paper := []string{"mixed", "lru", "lfu", "one_level"}, []float64{0.71, 0.63, 0.62, 0.56}
+	tallies := make([]hitTally, len(names))
+	inParallel(len(names), func(i int) {
+		if names[i] == "one_level" {
+			tallies[i] = in.oneLevel(r)
+		} else {
+			tallies[i] = in.twoLevel(r, superpeer.Replacement(names[i]))
+		}
+	})
+	byType := chart.Chart{Title: "Hit ratio by type of file", X: chart.Axis{Title: "type, the most popular first"}, Y: shareAxis("hit ratio")}
+	for i, t := range tallies {
+		searches, hits := t.total()
+		r.share(names[i]+"_hit_ratio", ratio(hits, searches), paper[i])
+		series := chart.Series{Name: names[i]}
+		for kind := range t.searches {
+			series.Points = append(series.Points, chart.Point{X: float64(kind + 1), Y: ratio(t.hits[kind], t.searches[kind])})
+		}
+		byType.Series = append(byType.Series, series)
+	}
+	for i, t := range tallies[:3] {
+		searches, _ := t.total()
+		r.share(names[i]+"_unfound", ratio(t.unfound, searches))
+	}
+	r.Charts, r.Notes = []chart.Chart{byType}, []string{"Nothing is calibrated. A hit is a search that one of the peer's own super-peers, or ranked peers, satisfies."}
+	return nil
+}

@@ -1,0 +1,169 @@
+// Package locaware is location-aware index caching with Bloom-filter routing, built
+// on DiCAS. Answers are indexed by file name and found by keyword, a file keeps
+// several providers, and the nearest is offered first.
+package locaware
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+
+	"github.com/gwproxy/gwproxy/cachetable"
+	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/policy"
+	"github.com/gwproxy/gwproxy/policy/dicas"
+	"github.com/gwproxy/gwproxy/policy/internal/links"
+	"github.com/gwproxy/gwproxy/policy/internal/names"
+	"github.com/gwproxy/gwproxy/policy/uic"
+)
+
+const (
+	maxServed = 100 // hits in an answer found by name
+	maxName   = 256 // bytes; a longer name is not indexed
+)
+
+// Route appends the positions of the neighbors that a query goes to: those whose
+// filters match it or, if none does, those that DiCAS chooses.
+func Route(dst []int, keywords []string, filters []Filter, s dicas.Search, group int, neighbors []dicas.Neighbor) []int {
+	before := len(dst)
+	for i, f := range filters {
+		if f.Matches(keywords) {
+			dst = append(dst, i)
+		}
+	}
+	if len(dst) > before {
+		return dst
+	}
+	return s.Route(dst, group, neighbors)
+}
+
+// Options configure the policy.
+type Options struct {
+	Size int // providers in the index
+	// Near lists networks, the nearest first. The inside ones belong at its head.
+	Near []netip.Prefix
+	// Withhold routes as DiCAS does among Groups groups, since servents send no
+	// filters. It loses results unless the neighbors run the same scheme.
+	Withhold bool
+	Groups   int
+}
+
+// Policy is Locaware on a gateway. A provider's location is its place in Near.
+type Policy struct {
+	links.Map
+	options Options
+	exact   *uic.Policy // for searches whose words are not in the names that they find
+	index   *Index[*source]
+	sources map[*byte][]*source // by entry
+}
+
+// A source is one cached hit.
+type source struct {
+	key cachetable.Key
+	hit cachetable.Hit
+}
+
+// New returns a policy.
+func New(o Options) *Policy {
+	return &Policy{options: o, exact: uic.New(o.Size), index: NewIndex[*source](o.Size), sources: map[*byte][]*source{}}
+}
+
+// entryID relies on the engine giving an indexer the entry's own key each time.
+func entryID(key cachetable.Key) *byte { return &key.Variant[0] }
+
+// Decide answers with the cached hits for the same text or, failing that, with
+// those whose files all match the keywords. The nearest providers come first.
+func (p *Policy) Decide(q *policy.Query, cache policy.Cache) policy.Action {
+	answers, complete := p.exact.Answers(q.Key, cache)
+	if complete && len(answers) == 0 {
+		answers, complete = p.byName(q, cache)
+	}
+	if complete && len(answers) > 0 {
+		p.exact.Serve(q, cache, p.ranked(answers))
+		return policy.Answered
+	}
+	if complete && p.exact.Decide(q, cache) == policy.Answered {
+		return policy.Answered
+	}
+	if p.options.Withhold && !(dicas.Search{}).Reaches(q, p.Neighbors(q.Asker), p.options.Groups) {
+		return policy.Withhold
+	}
+	return policy.Learn
+}
+
+func (p *Policy) byName(q *policy.Query, cache policy.Cache) (answers []policy.Answer, complete bool) {
+	if !gnutella.KeywordsOnly(q.Key.Variant) {
+		return nil, true
+	}
+	keywords := Keywords(string(q.Key.Text))
+	var found []*source
+	p.index.Match(keywords, func(location int) int { return location }, func(_ string, providers []Provider[*source]) bool {
+		for _, provider := range providers {
+			s := provider.ID
+			if s.key.Neighbor.Inside == q.Key.Neighbor.Inside && len(found) < maxServed && !slices.Contains(found, s) && names.AllMatch(s.hit.Payload, keywords) {
+				found = append(found, s)
+			}
+		}
+		return len(found) < maxServed
+	})
+	for _, s := range found {
+		if answer, ok := cache.Find(s.key); ok {
+			answer.Hits = []cachetable.Hit{s.hit}
+			answers = append(answers, answer)
+		}
+	}
+	return answers, len(answers) == len(found)
+}
+
+// ranked splits answers into single hits, the nearest provider first.
+func (p *Policy) ranked(answers []policy.Answer) (single []policy.Answer) {
+	for _, answer := range answers {
+		for hits := answer.Hits; len(hits) > 0; hits = hits[1:] {
+			answer.Hits = hits[:1]
+			single = append(single, answer)
+		}
+	}
+	slices.SortStableFunc(single, func(a, b policy.Answer) int { return cmp.Compare(p.locate(a.Hits[0]), p.locate(b.Hits[0])) })
+	return single
+}
+
+func (p *Policy) locate(h cachetable.Hit) int {
+	hit, _ := gnutella.ParseHit(h.Payload)
+	if at := slices.IndexFunc(p.options.Near, func(n netip.Prefix) bool { return n.Contains(hit.Provider.Addr()) }); at >= 0 {
+		return at
+	}
+	return len(p.options.Near)
+}
+
+// Added does nothing: an entry is indexed by its hits.
+func (*Policy) Added(cachetable.Key) {}
+
+// Heard indexes a hit under each of its file names.
+func (p *Policy) Heard(key cachetable.Key, hit cachetable.Hit) {
+	p.exact.Heard(key, hit)
+	s := &source{key, hit}
+	p.sources[entryID(key)] = append(p.sources[entryID(key)], s)
+	for name := range s.names {
+		p.index.Add(name, Provider[*source]{ID: s, Location: p.locate(hit)})
+	}
+}
+
+// Removed forgets an entry's hits.
+func (p *Policy) Removed(key cachetable.Key) {
+	p.exact.Removed(key)
+	for _, s := range p.sources[entryID(key)] {
+		for name := range s.names {
+			p.index.Remove(name, s)
+		}
+	}
+	delete(p.sources, entryID(key))
+}
+
+func (s *source) names(yield func(string) bool) {
+	hit, _ := gnutella.ParseHit(s.hit.Payload)
+	for file := range hit.Results {
+		if len(file.Name) <= maxName && !yield(string(file.Name)) {
+			return
+		}
+	}
+}

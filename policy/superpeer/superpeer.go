@@ -1,0 +1,164 @@
+// Package superpeer is the two-level semantic cache for super-peer networks: a
+// super-peer caches pointers to files, and each weak peer ranks the super-peers
+// that have served it.
+//
+// A gateway is the super-peer of the inside servents, and learns their files from
+// their hits. Each servent's outside neighbors are ranked as its other super-peers.
+package superpeer
+
+import (
+	"cmp"
+	"hash/crc32"
+	"slices"
+
+	"github.com/gwproxy/gwproxy/cachetable"
+	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/policy"
+	"github.com/gwproxy/gwproxy/policy/internal/links"
+	"github.com/gwproxy/gwproxy/policy/internal/names"
+	"github.com/gwproxy/gwproxy/policy/uic"
+)
+
+const (
+	listSize = 10  // as in the paper
+	maxName  = 256 // bytes of a hit's file names that are kept as its text
+)
+
+// Options configure the policy.
+type Options struct {
+	Size        int // of the file cache
+	Replacement Replacement
+	// Withhold follows the search protocol to the letter: a query stops at an
+	// inside servent's file, and otherwise goes to one neighbor alone.
+	Withhold bool
+}
+
+// Policy is a super-peer on a gateway. A "file" is a search text with its answers,
+// or one hit of an inside servent.
+type Policy struct {
+	answers  *uic.Policy
+	links    links.Map
+	options  Options
+	files    *FileCache[string]
+	inside   names.Index[[]cachetable.Key]
+	rankings map[cachetable.Neighbor]*Ranking[cachetable.Neighbor] // of the linked inside servents
+}
+
+// New returns a policy.
+func New(o Options) *Policy {
+	return &Policy{
+		// The file cache decides what is served, so the index needs room to spare.
+		answers: uic.New(2 * o.Size), options: o, files: NewFileCache[string](o.Size, o.Replacement),
+		rankings: map[cachetable.Neighbor]*Ranking[cachetable.Neighbor]{},
+	}
+}
+
+// Decide answers from the file cache, the asker's best neighbors first.
+func (p *Policy) Decide(q *policy.Query, cache policy.Cache) policy.Action {
+	if !p.files.Use(uic.Question(q.Key)) {
+		p.answers.Evict(q.Key, cache) // it has given way
+	}
+	answers, complete := p.answers.Answers(q.Key, cache)
+	if !complete {
+		answers = nil
+	} else if silence, ok := cache.Find(q.Key); ok && len(answers) == 0 {
+		answers = append(answers, silence)
+	}
+	ranking := cmp.Or(p.rankings[q.Asker.ID], &Ranking[cachetable.Neighbor]{})
+	slices.SortStableFunc(answers, func(a, b policy.Answer) int {
+		return cmp.Compare(ranking.Priority(b.Key.Neighbor), ranking.Priority(a.Key.Neighbor))
+	})
+	local := p.insideFiles(q, cache)
+	p.answers.Serve(q, cache, append(local, answers...))
+	switch {
+	case len(answers) > 0, p.options.Withhold && len(local) > 0:
+		return policy.Answered
+	case p.options.Withhold && q.Asker.ID.Inside && !p.chosen(q, ranking):
+		return policy.Withhold
+	}
+	return policy.Learn
+}
+
+// insideFiles returns the other inside servents' hits for a plain keyword search.
+func (p *Policy) insideFiles(q *policy.Query, cache policy.Cache) (answers []policy.Answer) {
+	if !q.Asker.ID.Inside || p.inside.Len() == 0 || !gnutella.KeywordsOnly(q.Key.Variant) {
+		return nil
+	}
+	search := names.Keywords(string(q.Key.Text))
+	for _, item := range p.inside.Match(search) {
+		for _, key := range slices.Clone(item.Value) {
+			answer, ok := cache.Find(key)
+			if ok && key.Neighbor != q.Asker.ID && len(answers) < listSize && names.AllMatch(answer.Hits[0].Payload, search) && p.files.Use(uic.Question(key)) {
+				answers = append(answers, answer)
+			}
+		}
+	}
+	return answers
+}
+
+// chosen picks by the MUID, so that all copies of a query agree. A neighbor that
+// has never answered counts as one, or it would never get the chance.
+func (p *Policy) chosen(q *policy.Query, ranking *Ranking[cachetable.Neighbor]) bool {
+	neighbors := p.links.Neighbors(q.Asker)
+	i := pick(len(neighbors), uint64(crc32.ChecksumIEEE(q.MUID[:])), func(i int) int { return 1 + ranking.Priority(neighbors[i].ID) })
+	return neighbors[i].ID == q.Neighbor.ID
+}
+
+// Overhear ranks an outside neighbor that answers, and is the insert protocol for
+// an inside servent's own files.
+func (p *Policy) Overhear(from, to *policy.Peer, hit gnutella.Hit, hops uint8) (text []byte) {
+	if ranking := p.rankings[to.ID]; ranking != nil {
+		ranking.Credit(from.ID, listSize)
+	}
+	if !from.ID.Inside || hops > 0 || hit.NeedsPush() {
+		return nil
+	}
+	for file := range hit.Results {
+		text = append(append(text, file.Name...), ' ')
+	}
+	return gnutella.AppendFolded(nil, text[:min(len(text), maxName)])
+}
+
+func overheard(key cachetable.Key) bool { return key.TTL == 0 }
+
+// Added does nothing: an entry counts from its first hit.
+func (*Policy) Added(cachetable.Key) {}
+
+// Heard puts an entry in the file cache.
+func (p *Policy) Heard(key cachetable.Key, hit cachetable.Hit) {
+	if file := uic.Question(key); !p.files.Has(file) {
+		p.files.Insert(file)
+	}
+	if !overheard(key) {
+		p.answers.Heard(key, hit)
+		return
+	}
+	item := p.inside.Get(string(key.Text))
+	if item == nil {
+		item = p.inside.Add(string(key.Text))
+	}
+	item.Value = append(item.Value, key)
+}
+
+// Removed forgets an entry. Its file keeps its priority until it gives way.
+func (p *Policy) Removed(key cachetable.Key) {
+	p.answers.Removed(key)
+	if item := p.inside.Get(string(key.Text)); item != nil && overheard(key) {
+		if item.Value = slices.DeleteFunc(item.Value, key.Equal); len(item.Value) == 0 {
+			p.inside.Remove(item)
+		}
+	}
+}
+
+// Linked starts a servent's ranking.
+func (p *Policy) Linked(inside, outside *policy.Peer) {
+	p.links.Linked(inside, outside)
+	p.rankings[inside.ID] = cmp.Or(p.rankings[inside.ID], &Ranking[cachetable.Neighbor]{})
+}
+
+// Unlinked ends it with the servent's last link.
+func (p *Policy) Unlinked(inside, outside *policy.Peer) {
+	if p.links.Unlinked(inside, outside); len(p.links.Neighbors(inside)) == 0 {
+		delete(p.rankings, inside.ID)
+	}
+}
