@@ -13,7 +13,10 @@ import (
 
 var dicasExperiment = Experiment{
 	Name: "dicas", Title: "Uniform index caching and DiCAS on a power-law overlay", run: runDiCAS,
-	Parameters: overlayParameters(count("files", 129_293, 20_000, 10, 1e6, "distinct keywords; the paper's trace had 129,293")),
+	Parameters: overlayParameters(
+		count("files", 129_293, 20_000, 10, 1e6, "distinct keywords; the paper's trace had 129,293"),
+		number("skew", 0, 0, 3, "Zipf exponent of popularity, for searches and for sharing; 0 calibrates it"),
+	),
 }
 
 // A scheme is one way to search the overlay.
@@ -232,11 +235,17 @@ func runDiCAS(r *Run) error {
 	for layers := 2; layers <= 10; layers++ {
 		variants = append(variants, variant{name: fmt.Sprint("layers_", layers), scheme: vary(full, func(s *scheme) { s.groups = layers })})
 	}
+	const paperTrafficCut = 0.59
+	left := r.calibrate("uic_traffic_cut", paperTrafficCut, func(skew, share float64) float64 {
+		popularity, both := zipf(r.whole("files"), skew), [2]tally{}
+		inParallel(2, func(i int) { both[i] = variants[i].try(r, popularity, share/2) })
+		return 1 - ratio(both[1].traffic, both[0].traffic)
+	})
 	popularity := zipf(r.whole("files"), r.Parameters["skew"])
-	inParallel(len(variants), func(i int) { variants[i].tally = variants[i].try(r, popularity, 1/float64(len(variants))) })
+	inParallel(len(variants), func(i int) { variants[i].tally = variants[i].try(r, popularity, left/float64(len(variants))) })
 
 	flooding, uniform, best := variants[0].tally, variants[1].tally, variants[6].tally
-	r.share("uic_traffic_cut", 1-ratio(uniform.traffic, flooding.traffic), 0.59)
+	r.share("uic_traffic_cut", 1-ratio(uniform.traffic, flooding.traffic), paperTrafficCut)
 	r.share("uic_response_time_cut", 1-ratio(uniform.meanResponse(), flooding.meanResponse()), 0.32)
 	r.share("dicas_traffic_cut_vs_uic", 1-ratio(best.traffic, uniform.traffic), 0.83)
 	layers := chart.Chart{Title: "Layers", X: chart.Axis{Title: "layers; 1 is UIC"}, Y: shareAxis("of UIC's"), Series: []chart.Series{
@@ -263,9 +272,6 @@ func runDiCAS(r *Run) error {
 		}
 	}
 	r.Charts = []chart.Chart{trade, layers}
-	r.Notes = []string{
-		"Nothing is calibrated. The paper's query trace is not available, and it gives neither what peers share nor how often they search.",
-		"A success is any response, as in the paper. A download also needs a source that is still online; dicas itself never updates its caches.",
-	}
+	r.Notes = append(r.Notes, "A success is any response, as in the paper. A download also needs a source that is still online; dicas itself never updates its caches.")
 	return nil
 }

@@ -1,9 +1,6 @@
 package sim
 
 import (
-	"errors"
-	"fmt"
-	"math"
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
@@ -41,15 +38,12 @@ type trial struct {
 	overTime  []chart.Point
 }
 
-func (t *traffic) try(share float64, tr *trial) error {
+func (t *traffic) try(share float64, tr *trial) {
 	rules, _ := engine.Profile(tr.profile)
 	if paper, _ := engine.Profile("paper"); tr.paperLifetime {
 		rules.Lifetime = paper.Lifetime
 	}
-	setup, err := policies.Setup(tr.mode, tr.policy, tr.profile, rules, policies.Defaults())
-	if err != nil {
-		return err
-	}
+	setup, _ := policies.Setup(tr.mode, tr.policy, tr.profile, rules, policies.Defaults()) // the names are our own
 	scorer := score.New([]stats.Setup{setup})
 	var links []*score.Link
 	for _, ends := range t.links {
@@ -71,7 +65,6 @@ func (t *traffic) try(share float64, tr *trial) error {
 		links[link].Frame(from, f, at)
 	})
 	tr.end = scorer.Runs(now)[0]
-	return nil
 }
 
 // of returns a counter's growth in the measured time.
@@ -96,35 +89,12 @@ func queriesOut(r stats.Run) uint64     { return r.Queries.ToOutside }
 func hitsIn(r stats.Run) uint64         { return r.Hits.FromOutside }
 func hitsOut(r stats.Run) uint64        { return r.Hits.ToOutside }
 
-// calibrate finds the skew at which the forward cache misses as the paper's did.
-// The miss ratio falls as the skew rises, so secants converge in a few tries.
-func calibrate(r *Run, share float64) (skew float64, err error) {
-	const tries, closeEnough = 4, 0.003
-	var skews, misses [2]float64
-	errs := make([]error, 2)
-	measure := func(i int, skew float64) {
+func runGateway(r *Run) error {
+	left := r.calibrate("forward_miss_ratio", paperForwardMissRatio, func(skew, share float64) float64 {
 		tr := trial{mode: engine.Forward, policy: policies.Default, profile: "paper"}
-		errs[i] = newTraffic(r, skew).try(share/(2+tries), &tr)
-		skews[i], misses[i] = skew, tr.missRatio()-paperForwardMissRatio
-	}
-	inParallel(2, func(i int) { measure(i, 1+0.2*float64(i)) })
-	for try := 0; try < tries && math.Abs(misses[1]) > closeEnough && misses[0] != misses[1]; try++ {
-		skew = skews[1] - misses[1]*(skews[1]-skews[0])/(misses[1]-misses[0])
-		skews[0], misses[0] = skews[1], misses[1]
-		measure(1, math.Round(min(max(skew, 0.1), 3)*1000)/1000)
-	}
-	return skews[1], errors.Join(errs...)
-}
-
-func runGateway(r *Run) (err error) {
-	left := 1.0
-	if r.Parameters["skew"] == 0 {
-		if r.Parameters["skew"], err = calibrate(r, 0.4); err != nil {
-			return err
-		}
-		left -= 0.4
-		r.Notes = append(r.Notes, fmt.Sprintf("Calibrated: the popularity skew, %v, on forward_miss_ratio, which is thus no prediction. Nothing else is.", r.Parameters["skew"]))
-	}
+		newTraffic(r, skew).try(share, &tr)
+		return tr.missRatio()
+	})
 	r.Notes = append(r.Notes, "The paper's figures and reach's use the paper's profile. Hosts keep their files, so recall shows only what the rules lose.")
 	traffic := newTraffic(r, r.Parameters["skew"])
 	forward := &trial{mode: engine.Forward, policy: policies.Default, profile: "paper"}
@@ -133,12 +103,12 @@ func runGateway(r *Run) (err error) {
 	reach := &trial{mode: engine.Forward, policy: "reach", profile: "paper"}
 	safeReach := &trial{mode: engine.Forward, policy: "reach", profile: "safe", paperLifetime: true}
 	trials := []*trial{reach, safeReach, forward, reverse, safe}
-	errs := make([]error, len(trials)+1)
-	inParallel(len(errs), func(i int) {
-		if share := left / float64(len(errs)); i < len(trials) {
-			errs[i] = traffic.try(share, trials[i])
+	var err error
+	inParallel(len(trials)+1, func(i int) {
+		if share := left / float64(len(trials)+1); i < len(trials) {
+			traffic.try(share, trials[i])
 		} else if r.Capture != nil {
-			errs[i] = traffic.writeCapture(share)
+			err = traffic.writeCapture(share)
 		}
 	})
 
@@ -176,5 +146,5 @@ func runGateway(r *Run) (err error) {
 			{Name: "reach, safe at the paper's lifetime", Points: safeReach.overTime},
 		},
 	}}
-	return errors.Join(errs...)
+	return err
 }

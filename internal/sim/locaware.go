@@ -15,6 +15,7 @@ var locawareExperiment = Experiment{
 	Name: "locaware", Title: "Locaware against DiCAS, with keyword queries and positions", run: runLocaware,
 	Parameters: overlayParameters(
 		count("files", 30_000, 4500, 10, 1e6, "files, of three keywords each"),
+		number("skew", 0.9, 0.01, 3, "Zipf exponent of popularity, for searches and for sharing"),
 		count("landmarks", 4, 4, 2, 8, "landmarks that give the location ids"),
 		number("threshold", 0.1, 0, 1, "share of a peer's names that change before its filter is sent again"),
 	),

@@ -18,10 +18,9 @@ func overlayParameters(more ...Parameter) []Parameter {
 		count("ttl", 7, 7, 1, 15, "TTL of a query"),
 		count("cache", 50, 50, 1, 10_000, "items in each peer's cache"),
 		count("groups", 3, 3, 1, 100, "DiCAS groups, M"),
-		count("searches", 60_000, 5000, 10, 1e8, "searches, of which the second half is measured"),
+		count("searches", 30_000, 4000, 10, 1e8, "searches, of which the second half is measured"),
 		number("lifetime", 3, 0.1, 1e6, "searches that a peer makes before it leaves, on average"),
 		count("shared", 10, 10, 0, 1000, "files that each peer shares"),
-		number("skew", 0.9, 0, 3, "Zipf exponent of popularity, for searches and for sharing"),
 	}, more...)
 }
 

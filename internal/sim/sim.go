@@ -3,6 +3,7 @@
 package sim
 
 import (
+	"fmt"
 	"io"
 	"math"
 	"math/rand/v2"
@@ -161,4 +162,27 @@ func mix(values ...uint64) (h uint64) {
 		h ^= h >> 29
 	}
 	return h
+}
+
+// calibrate sets the parameter skew, if it is 0, to where one figure meets the
+// paper's, and declares that. The papers' query traces are not available, so their
+// skew is unknown. It returns the share of the run that is left.
+func (r *Run) calibrate(figure string, paper float64, measure func(skew, share float64) float64) (left float64) {
+	if r.Parameters["skew"] != 0 {
+		r.Notes = append(r.Notes, "Nothing is calibrated.")
+		return 1
+	}
+	const share, tries, closeEnough = 0.4, 4, 0.005
+	var skews, errors [2]float64
+	try := func(i int, skew float64) { skews[i], errors[i] = skew, measure(skew, share/(2+tries))-paper }
+	inParallel(2, func(i int) { try(i, 1+0.25*float64(i)) })
+	// The figures are smooth in the skew, so secants converge in a few tries.
+	for i := 0; i < tries && math.Abs(errors[1]) > closeEnough && errors[0] != errors[1]; i++ {
+		next := skews[1] - errors[1]*(skews[1]-skews[0])/(errors[1]-errors[0])
+		skews[0], errors[0] = skews[1], errors[1]
+		try(1, math.Round(min(max(next, 0.1), 3)*1000)/1000)
+	}
+	r.Parameters["skew"] = skews[1]
+	r.Notes = append(r.Notes, fmt.Sprintf("Calibrated: the popularity skew, %v, on %s, which is thus no prediction. Nothing else is.", skews[1], figure))
+	return 1 - share
 }

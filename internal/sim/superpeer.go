@@ -62,22 +62,33 @@ func (in *interests) draw(peer int, random *rand.Rand) int32 {
 	return int32(in.wants[in.typeOf[peer]].draw(random)*len(in.within) + in.within.draw(random))
 }
 
-// A hitTally counts the measured searches by the type of their file.
+// A hitTally counts the measured searches by their file.
 type hitTally struct {
 	searches, hits []int
 	unfound        int
 }
 
-func (t hitTally) total() (searches, hits int) {
-	for i := range t.searches {
-		searches, hits = searches+t.searches[i], hits+t.hits[i]
+func sum(counts []int) (total int) {
+	for _, n := range counts {
+		total += n
 	}
-	return searches, hits
+	return total
+}
+
+// meanOverFiles gives every file that was searched for the same weight.
+func (t hitTally) meanOverFiles() float64 {
+	var ratios, files float64
+	for file, searches := range t.searches {
+		if searches > 0 {
+			ratios, files = ratios+ratio(t.hits[file], searches), files+1
+		}
+	}
+	return ratio(ratios, files)
 }
 
 // phases plays the searches. Before each tenth of them, insert is called for every peer.
 func (in *interests) phases(r *Run, random *rand.Rand, insert func(peer int), search func(peer int, file int32) (found, nearby bool)) hitTally {
-	t := hitTally{searches: make([]int, len(in.wants)), hits: make([]int, len(in.wants))}
+	t := hitTally{searches: make([]int, len(in.holders)), hits: make([]int, len(in.holders))}
 	tenth := r.whole("phases") / 10
 	for phase := range r.steps(r.whole("phases"), 0.25) {
 		for peer := 0; phase%tenth == 0 && peer < len(in.stored); peer++ {
@@ -89,9 +100,8 @@ func (in *interests) phases(r *Run, random *rand.Rand, insert func(peer int), se
 		if phase < tenth {
 			continue
 		}
-		kind := int(file) / len(in.within)
-		if t.searches[kind]++; nearby {
-			t.hits[kind]++
+		if t.searches[file]++; nearby {
+			t.hits[file]++
 		} else if !found {
 			t.unfound++
 		}
@@ -154,17 +164,18 @@ func runSuperPeer(r *Run) error {
 	})
 	byType := chart.Chart{Title: "Hit ratio by type of file", X: chart.Axis{Title: "type, the most popular first"}, Y: shareAxis("hit ratio")}
 	for i, t := range tallies {
-		searches, hits := t.total()
-		r.share(names[i]+"_hit_ratio", ratio(hits, searches), paper[i])
-		series := chart.Series{Name: names[i]}
-		for kind := range t.searches {
-			series.Points = append(series.Points, chart.Point{X: float64(kind + 1), Y: ratio(t.hits[kind], t.searches[kind])})
+		r.share(names[i]+"_hit_ratio", ratio(sum(t.hits), sum(t.searches)), paper[i])
+		series, each := chart.Series{Name: names[i]}, len(in.within)
+		for kind := range in.wants {
+			series.Points = append(series.Points, chart.Point{X: float64(kind + 1), Y: ratio(sum(t.hits[kind*each:][:each]), sum(t.searches[kind*each:][:each]))})
 		}
 		byType.Series = append(byType.Series, series)
 	}
+	for i, t := range tallies {
+		r.share(names[i]+"_mean_file_hit_ratio", t.meanOverFiles())
+	}
 	for i, t := range tallies[:3] {
-		searches, _ := t.total()
-		r.share(names[i]+"_unfound", ratio(t.unfound, searches))
+		r.share(names[i]+"_unfound", ratio(t.unfound, sum(t.searches)))
 	}
 	r.Charts, r.Notes = []chart.Chart{byType}, []string{"Nothing is calibrated. A hit is a search that one of the peer's own super-peers, or ranked peers, satisfies."}
 	return nil

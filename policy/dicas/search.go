@@ -19,7 +19,8 @@ type Neighbor struct{ Group, Degree int }
 
 // Search is a variant of adaptive search.
 type Search struct {
-	// Select also forwards to the best-connected neighbor outside the group.
+	// Select forwards a query that no neighbor matches to the two best connected,
+	// not just the one.
 	Select bool
 	// KeepTTL lets peers outside the group forward a query for free.
 	KeepTTL bool
@@ -39,11 +40,10 @@ func (s Search) Route(dst []int, group int, neighbors []Neighbor) []int {
 			second = i
 		}
 	}
-	blocked := len(dst) == before
-	if best >= 0 && (blocked || s.Select) {
-		dst = append(dst, best)
+	if len(dst) > before || best < 0 {
+		return dst
 	}
-	if second >= 0 && blocked && s.Select {
+	if dst = append(dst, best); s.Select && second >= 0 {
 		dst = append(dst, second)
 	}
 	return dst
