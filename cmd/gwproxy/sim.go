@@ -28,6 +28,7 @@ func newExperiment(e sim.Experiment) *cobra.Command {
 	html, pcap := fs.String("html", "", "also write the figures and plots to this `file`"), new(string)
 	if e.WritesCapture {
 		fs.StringVar(pcap, "pcap", "", "also write the traffic, as it is with no cache, to this capture `file`")
+		fs.BoolVar(&run.CaptureOnly, "pcap-only", false, "write the capture, and skip the figures")
 	}
 	fs.Uint64Var(&run.Seed, "seed", 1, "seed of all that is random")
 	values := make([]float64, len(e.Parameters))
@@ -36,6 +37,9 @@ func newExperiment(e sim.Experiment) *cobra.Command {
 	}
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
+		if run.CaptureOnly && *pcap == "" {
+			return wrongCallf("--pcap-only needs --pcap FILE")
+		}
 		if *html != "" {
 			if err := checkOutput("--html", *html); err != nil {
 				return err
@@ -60,7 +64,7 @@ func newExperiment(e sim.Experiment) *cobra.Command {
 			err = writeOutput(*html, run.WriteHTML)
 		}
 		switch {
-		case err != nil:
+		case err != nil, run.CaptureOnly:
 			return err
 		case *asJSON:
 			return stats.WriteJSON(cmd.OutOrStdout(), run.Result)

@@ -97,6 +97,9 @@ func runGateway(r *Run) error {
 	})
 	r.Notes = append(r.Notes, "The paper's figures and reach's use the paper's profile. Hosts keep their files, so recall shows only what the rules lose.")
 	traffic := newTraffic(r, r.Parameters["skew"])
+	if r.CaptureOnly {
+		return traffic.writeCapture(left)
+	}
 	forward := &trial{mode: engine.Forward, policy: policies.Default, profile: "paper"}
 	reverse := &trial{mode: engine.Reverse, policy: policies.Default, profile: "paper"}
 	safe := &trial{mode: engine.Forward, policy: policies.Default, profile: "safe"}

@@ -66,6 +66,8 @@ type Figure struct {
 type Run struct {
 	Result
 	Capture io.Writer
+	// CaptureOnly skips the figures.
+	CaptureOnly bool
 	// Progress, unless nil, is told each share of the whole that gets done, from
 	// any goroutine.
 	Progress func(share float64)

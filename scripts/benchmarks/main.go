@@ -1,0 +1,82 @@
+//go:build linux
+
+// Command benchmarks runs gwproxy beside its peers on the same loads, on loopback.
+// scripts/bench builds and calls it.
+package main
+
+import (
+	"flag"
+	"fmt"
+	"log"
+	"os"
+	"slices"
+	"time"
+)
+
+var (
+	gwproxy = flag.String("gwproxy", "", "the binary to measure")
+	work    = flag.String("work", "", "a scratch folder")
+	rounds  = flag.Int("rounds", 3, "times that each pair is run")
+	lasting = flag.Duration("time", 5*time.Second, "length of one measurement")
+	minutes = flag.Int("capture-minutes", 85, "length of the capture for replay; 85 make 500 MB")
+)
+
+var loads = []struct {
+	name string
+	run  func()
+}{
+	{"paced", paced}, {"bulk", bulk}, {"saturated", saturated}, {"deflated", saturatedDeflated}, {"engine", engineAlone},
+	{"links", manyLinks}, {"recompression", recompression}, {"replay", replayBesideTshark},
+}
+
+func main() {
+	log.SetFlags(0)
+	flag.Parse()
+	defer stopAll()
+	var names []string
+	for _, load := range loads {
+		names = append(names, load.name)
+	}
+	for _, name := range flag.Args() {
+		if !slices.Contains(names, name) {
+			log.Printf("unknown load %q: use some of %v", name, names)
+			os.Exit(2) //nolint:gocritic // nothing has been started
+		}
+	}
+	for _, load := range loads {
+		if flag.NArg() == 0 || slices.Contains(flag.Args(), load.name) {
+			fmt.Printf("\n== %s\n", load.name)
+			load.run()
+		}
+	}
+}
+
+// A series is one figure from each round.
+type series []float64
+
+func (s series) median() float64 { return slices.Sorted(slices.Values(s))[len(s)/2] }
+
+func (s series) String() string {
+	return fmt.Sprintf("%.3g (%.3g to %.3g)", s.median(), slices.Min(s), slices.Max(s))
+}
+
+// compare prints two series of the same rounds, and their ratio with its spread.
+func compare(what string, ours series, peer string, theirs series, target string) {
+	var ratios series
+	for i := range ours {
+		ratios = append(ratios, ours[i]/theirs[i])
+	}
+	fmt.Printf("%s: %v; %s: %v\n    ratio %v; target: %s\n", what, ours, peer, theirs, ratios, target)
+}
+
+func must[T any](v T, err error) T {
+	check(err)
+	return v
+}
+
+// check panics, so that deferred calls stop what has been started.
+func check(err error) {
+	if err != nil {
+		panic(err)
+	}
+}
