@@ -34,25 +34,25 @@ type Key struct {
 	Edition uint8
 }
 
-// place is all of a key that can be compared with ==.
-type place struct {
-	neighbor           Neighbor
-	asker              netip.AddrPort
-	ttl, hops, edition uint8
-	role               gnutella.Role
-}
-
-func (k Key) place() place { return place{k.Neighbor, k.Asker, k.TTL, k.Hops, k.Edition, k.Role} }
-
 // Equal reports whether k and other name the same question.
-func (k Key) Equal(other Key) bool {
-	return k.place() == other.place() && bytes.Equal(k.Text, other.Text) && bytes.Equal(k.Variant, other.Variant)
+func (k Key) Equal(other Key) bool { return k.equal(&other) }
+
+func (k *Key) equal(o *Key) bool {
+	return k.TTL == o.TTL && k.Hops == o.Hops && k.Role == o.Role && k.Edition == o.Edition &&
+		k.Neighbor == o.Neighbor && k.Asker == o.Asker && bytes.Equal(k.Text, o.Text) && bytes.Equal(k.Variant, o.Variant)
 }
 
 // Clone returns a key that shares no memory with k.
-func (k Key) Clone() Key {
-	both := append(append(make([]byte, 0, len(k.Text)+len(k.Variant)), k.Text...), k.Variant...)
-	k.Text, k.Variant = both[:len(k.Text):len(k.Text)], both[len(k.Text):]
+func (k Key) Clone() Key { return k.cloneInto(nil) }
+
+// cloneInto puts Text and then Variant in room, if that is about the right size.
+func (k Key) cloneInto(room []byte) Key {
+	const slack = 32
+	if size := len(k.Text) + len(k.Variant); cap(room) <= size || cap(room) > size+2*slack {
+		room = make([]byte, 0, (size+slack)/slack*slack)
+	}
+	both := append(append(room[:0], k.Text...), k.Variant...)
+	k.Text, k.Variant = both[:len(k.Text)], both[len(k.Text):]
 	return k
 }
 
@@ -64,27 +64,31 @@ type Hit struct {
 
 // Ref finds an entry again without keeping it in memory. The zero Ref finds
 // nothing.
-type Ref struct{ hash, serial uint64 }
+type Ref struct{ slot, serial uint32 }
 
 // Entry is what one question drew. The slices that its methods return are the
-// table's own, and must not be changed.
+// table's own, and must not be changed. Once it has left the table, its memory may
+// serve the next Add: keep a [Ref] instead.
 type Entry[S any] struct {
 	// State is the caller's. It counts towards the byte budget by its own size,
 	// so it should not point to more.
 	State S
 
-	key      Key
+	hash     uint64
 	ref      Ref
 	captured time.Time
+	used     int64 // Unix nanoseconds
 	hits     []Hit
 	payloads int // bytes, as they are on the wire
 	bytes    int // charged to the table
 	spoiled  bool
-
-	answered [remembered]answer
 	answers  uint64
 
-	prev, next *Entry[S] // among the entries of one neighbor
+	family     *family[S]
+	prev, next *Entry[S] // in it
+	key        Key
+
+	answered [remembered]answer // last, since most entries never touch it
 }
 
 type answer struct {

@@ -14,6 +14,7 @@ package cachetable
 
 import (
 	"bytes"
+	"encoding/binary"
 	"hash/maphash"
 	"iter"
 	"math"
@@ -26,7 +27,9 @@ import (
 
 // indexBytes is what the LRU spends on an entry: a list node, and a map slot at
 // the lowest load that the map reaches. It also covers allocator rounding.
-const indexBytes = 192
+const indexBytes = 208
+
+const maxSpare = 32
 
 // Limits bound a table. All but the last must be positive.
 type Limits struct {
@@ -61,8 +64,13 @@ type Table[S any] struct {
 	lru        *simplelru.LRU[uint64, *Entry[S]]
 	seed       maphash.Seed
 	byNeighbor map[Neighbor]*family[S]
-	serial     uint64
-	usage      Usage
+	serial     uint32
+	slots      []*Entry[S] // what a Ref points at
+	freeSlots  []uint32
+	// spare holds a few entries that have left. A full table drops one for each that
+	// it adds, and reusing them all but stops the garbage collector.
+	spare []*Entry[S]
+	usage Usage
 }
 
 // A family is the entries of one neighbor, in a list from the newest.
@@ -81,35 +89,41 @@ func New[S any](limits Limits, left func(*Entry[S], Reason)) *Table[S] {
 
 // Get returns the live entry under key, or nil, and marks it as used.
 func (t *Table[S]) Get(key Key, now time.Time) *Entry[S] {
-	e, ok := t.lru.Get(t.hash(key))
-	if !ok || !e.key.Equal(key) {
+	e, ok := t.lru.Get(t.hash(&key))
+	if !ok || !e.key.equal(&key) {
 		return nil
 	}
+	e.used = now.UnixNano()
 	return t.unlessExpired(e, now)
 }
 
 // Resolve returns the entry that ref came from, or nil if it has left.
 func (t *Table[S]) Resolve(ref Ref, now time.Time) *Entry[S] {
-	e, ok := t.lru.Peek(ref.hash)
-	if !ok || e.ref != ref {
+	if int(ref.slot) >= len(t.slots) || t.slots[ref.slot] == nil || t.slots[ref.slot].ref != ref {
 		return nil
 	}
-	return t.unlessExpired(e, now)
+	return t.unlessExpired(t.slots[ref.slot], now)
 }
 
 // Add puts an empty entry under a copy of key, in place of any that is there.
 // It returns nil if the byte budget cannot hold even that.
 func (t *Table[S]) Add(key Key, now time.Time) *Entry[S] {
 	t.Expire(now)
-	hash := t.hash(key)
+	hash := t.hash(&key)
 	if old, ok := t.lru.Peek(hash); ok {
 		t.drop(old, Removed)
 	}
-	t.serial++
-	e := &Entry[S]{key: key.Clone(), ref: Ref{hash, t.serial}, captured: now}
+	e := t.blank(&key)
 	if e.emptyBytes() > t.limits.Bytes {
 		return nil
 	}
+	if len(t.freeSlots) == 0 {
+		t.freeSlots, t.slots = append(t.freeSlots, uint32(len(t.slots))), append(t.slots, nil)
+	}
+	t.serial = max(t.serial+1, 1)
+	last := len(t.freeSlots) - 1
+	e.hash, e.ref, e.captured, e.used = hash, Ref{t.freeSlots[last], t.serial}, now, now.UnixNano()
+	t.slots[e.ref.slot], t.freeSlots = e, t.freeSlots[:last]
 	f := t.byNeighbor[key.Neighbor]
 	if f == nil {
 		f = &family[S]{oldest: e}
@@ -117,7 +131,7 @@ func (t *Table[S]) Add(key Key, now time.Time) *Entry[S] {
 	} else {
 		e.next, f.newest.prev = f.newest, e
 	}
-	f.newest = e
+	e.family, f.newest = f, e
 	f.size++
 	t.lru.Add(hash, e)
 	t.usage.Entries++
@@ -146,7 +160,7 @@ func (t *Table[S]) Append(e *Entry[S], hit Hit) bool {
 	e.payloads += len(hit.Payload)
 	t.usage.Hits++
 	t.charge(e, cost)
-	t.lru.Get(e.ref.hash) // so that room is made at the others' cost
+	t.lru.Get(e.hash) // so that room is made at the others' cost
 	t.makeRoom()
 	return true
 }
@@ -204,20 +218,54 @@ func (t *Table[S]) SetLimits(limits Limits) {
 	t.makeRoom()
 }
 
+// LeastRecentUse returns when the entry that is next to be evicted was last used,
+// in Unix nanoseconds. With [Table.Evict] it lets several tables share one budget.
+func (t *Table[S]) LeastRecentUse() (at int64, ok bool) {
+	if _, e, ok := t.lru.GetOldest(); ok {
+		return e.used, true
+	}
+	return 0, false
+}
+
+// Evict removes the least recently used entry, if there is one.
+func (t *Table[S]) Evict() {
+	if _, e, ok := t.lru.GetOldest(); ok {
+		t.drop(e, Evicted)
+	}
+}
+
 // Usage returns what the table holds.
 func (t *Table[S]) Usage() Usage { return t.usage }
 
-func (t *Table[S]) hash(key Key) uint64 {
-	return maphash.Comparable(t.seed, struct {
-		text, variant uint64
-		place         place
-	}{maphash.Bytes(t.seed, key.Text), maphash.Bytes(t.seed, key.Variant), key.place()})
+// blank returns an entry that holds only a copy of key.
+func (t *Table[S]) blank(key *Key) *Entry[S] {
+	if len(t.spare) == 0 {
+		return &Entry[S]{key: key.Clone()}
+	}
+	e := t.spare[len(t.spare)-1]
+	t.spare = t.spare[:len(t.spare)-1]
+	var zero S
+	e.State, e.payloads, e.bytes, e.spoiled, e.answers = zero, 0, 0, false, 0
+	e.key = key.cloneInto(e.key.Text)
+	return e
 }
 
-func (t *Table[S]) holds(e *Entry[S]) bool {
-	held, _ := t.lru.Peek(e.ref.hash)
-	return held == e
+func (t *Table[S]) hash(key *Key) uint64 {
+	var room [128]byte
+	neighbor, asker := key.Neighbor.Addr.Addr().As16(), key.Asker.Addr().As16()
+	all := append(append(room[:0], neighbor[:]...), asker[:]...)
+	all = binary.LittleEndian.AppendUint16(binary.LittleEndian.AppendUint16(all, key.Neighbor.Addr.Port()), key.Asker.Port())
+	all = append(all, key.TTL, key.Hops, key.Edition, byte(key.Role), byte(len(key.Text)), 0)
+	if key.Neighbor.Inside {
+		all[len(all)-1] = 1
+	}
+	if len(key.Text)+len(key.Variant) > cap(all)-len(all) {
+		return maphash.Bytes(t.seed, all) ^ maphash.Bytes(t.seed, key.Text)*3 ^ maphash.Bytes(t.seed, key.Variant)*5
+	}
+	return maphash.Bytes(t.seed, append(append(all, key.Text...), key.Variant...))
 }
+
+func (t *Table[S]) holds(e *Entry[S]) bool { return e.family != nil }
 
 func (t *Table[S]) unlessExpired(e *Entry[S], now time.Time) *Entry[S] {
 	if now.Sub(e.captured) < t.limits.Lifetime {
@@ -234,14 +282,14 @@ func (t *Table[S]) charge(e *Entry[S], bytes int) {
 
 func (t *Table[S]) makeRoom() {
 	for t.usage.Hits > t.limits.Hits || t.usage.Bytes > t.limits.Bytes {
-		_, e, _ := t.lru.GetOldest()
-		t.drop(e, Evicted)
+		t.Evict()
 	}
 }
 
 func (t *Table[S]) drop(e *Entry[S], why Reason) {
-	t.lru.Remove(e.ref.hash)
-	f := t.byNeighbor[e.key.Neighbor]
+	t.lru.Remove(e.hash)
+	t.slots[e.ref.slot], t.freeSlots = nil, append(t.freeSlots, e.ref.slot)
+	f := e.family
 	if e.prev != nil {
 		e.prev.next = e.next
 	} else {
@@ -262,8 +310,11 @@ func (t *Table[S]) drop(e *Entry[S], why Reason) {
 	if t.left != nil {
 		t.left(e, why)
 	}
+	if e.hits, e.family = nil, nil; len(t.spare) < maxSpare {
+		t.spare = append(t.spare, e)
+	}
 }
 
 func (e *Entry[S]) emptyBytes() int {
-	return int(unsafe.Sizeof(*e)) + indexBytes + len(e.key.Text) + len(e.key.Variant)
+	return int(unsafe.Sizeof(*e)) + indexBytes + cap(e.key.Text)
 }

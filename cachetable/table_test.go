@@ -53,9 +53,9 @@ func TestTableCopiesWhatItKeeps(t *testing.T) {
 
 func TestRefDoesNotFindASuccessor(t *testing.T) {
 	table := New[int](roomy, nil)
-	old := table.Add(key("a"), start)
+	old := table.Add(key("a"), start).Ref()
 	fresh := table.Add(key("a"), start)
-	if table.Resolve(old.Ref(), start) != nil || table.Resolve(fresh.Ref(), start) != fresh || table.Resolve(Ref{}, start) != nil {
+	if table.Resolve(old, start) != nil || table.Resolve(fresh.Ref(), start) != fresh || table.Resolve(Ref{}, start) != nil {
 		t.Error("a reference found the wrong entry")
 	}
 }

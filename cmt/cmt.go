@@ -12,6 +12,7 @@
 package cmt
 
 import (
+	"hash/maphash"
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
@@ -33,11 +34,13 @@ type Table[V any] struct {
 
 	ring   []slot[V] // in order of arrival, starting at oldest once full
 	oldest int
-	index  map[Key]int32
+	index  index
+	seed   maphash.Seed
 }
 
 type slot[V any] struct {
 	key   Key
+	hash  uint32
 	added int64 // Unix nanoseconds: unlike time.Time, nothing for the collector to scan
 	value V
 }
@@ -45,40 +48,70 @@ type slot[V any] struct {
 // New returns a table of at most size records, each kept for at most maxAge.
 // crowded, unless nil, is told of each record that gives way before its time.
 func New[V any](size int, maxAge time.Duration, crowded func(record V, now time.Time)) *Table[V] {
-	return &Table[V]{size: max(size, 1), maxAge: maxAge, crowded: crowded, index: map[Key]int32{}}
+	return &Table[V]{size: max(size, 1), maxAge: maxAge, crowded: crowded, seed: maphash.MakeSeed()}
 }
 
 // Get returns the record under key, or nil. The caller may change the record
 // until the next Add.
 func (t *Table[V]) Get(key Key, now time.Time) *V {
-	i, ok := t.index[key]
-	if !ok || t.expired(&t.ring[i], now) {
+	at, ok := t.find(key, t.hash(key))
+	if !ok || t.expired(&t.ring[t.index.slot(at)], now) {
 		return nil
 	}
-	return &t.ring[i].value
+	return &t.ring[t.index.slot(at)].value
 }
 
 // Add stores a record, in place of any under the same key.
 func (t *Table[V]) Add(key Key, record V, now time.Time) {
-	fresh := slot[V]{key: key, added: now.UnixNano(), value: record}
+	fresh := slot[V]{key: key, hash: t.hash(key), added: now.UnixNano(), value: record}
+	if at, ok := t.find(key, fresh.hash); ok {
+		t.ring[t.index.slot(at)].added = superseded
+		t.index.remove(at)
+	}
 	if len(t.ring) < t.size {
-		t.index[key] = int32(len(t.ring))
+		t.index.insert(fresh.hash, len(t.ring))
 		t.ring = append(t.ring, fresh)
 		return
 	}
 	old := &t.ring[t.oldest]
-	if i, ok := t.index[old.key]; ok && int(i) == t.oldest {
-		delete(t.index, old.key)
+	if old.added != superseded {
+		at, _ := t.index.find(old.hash, func(slot int) bool { return slot == t.oldest })
+		t.index.remove(at)
 		if t.crowded != nil && !t.expired(old, now) {
 			t.crowded(old.value, now)
 		}
 	}
-	*old, t.index[key] = fresh, int32(t.oldest)
-	t.oldest = (t.oldest + 1) % t.size
+	*old = fresh
+	t.index.insert(fresh.hash, t.oldest)
+	if t.oldest++; t.oldest == t.size {
+		t.oldest = 0
+	}
+}
+
+// Cramped reports whether the next Add would crowd a record out, and Grow could
+// prevent that.
+func (t *Table[V]) Cramped(now time.Time) bool {
+	return len(t.ring) == t.size && t.oldest == 0 && !t.expired(&t.ring[0], now)
+}
+
+// Grow raises the size of a table that is [Table.Cramped].
+func (t *Table[V]) Grow(by int) {
+	if t.oldest == 0 {
+		t.size += max(by, 0)
+	}
 }
 
 // Len returns how many records take up room, expired ones included.
-func (t *Table[V]) Len() int { return len(t.index) }
+func (t *Table[V]) Len() int { return t.index.used }
+
+// superseded marks a slot whose key has been added again.
+const superseded = -1 << 62
+
+func (t *Table[V]) hash(key Key) uint32 { return uint32(maphash.Comparable(t.seed, key)) }
+
+func (t *Table[V]) find(key Key, hash uint32) (at int, ok bool) {
+	return t.index.find(hash, func(slot int) bool { return t.ring[slot].key == key })
+}
 
 func (t *Table[V]) expired(s *slot[V], now time.Time) bool {
 	return now.UnixNano()-s.added >= int64(t.maxAge)

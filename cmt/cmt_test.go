@@ -36,7 +36,7 @@ func TestTableAgreesWithAPlainList(t *testing.T) {
 				t.Fatalf("Get(%v) = %v, list %v", key, record, list)
 			}
 			if len(list) == size {
-				if find(list[size-1].key) == size-1 {
+				if last := list[size-1].key; last != key && find(last) == size-1 {
 					want = append(want, list[size-1].value)
 				}
 				list = list[:size-1]

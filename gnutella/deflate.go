@@ -4,26 +4,19 @@ import (
 	"encoding/binary"
 	"hash"
 	"hash/adler32"
-
-	"github.com/klauspost/compress/flate"
 )
 
-const (
-	// The levels below 7 find few matches between frames flushed one by one.
-	deflateLevel   = 8
-	maxStoredBlock = 0xFFFF
-)
+const maxStoredBlock = 0xFFFF
 
 // Deflater encodes one direction of a deflated link. The zero value compresses,
-// and holds about 1 MiB from its first use.
+// and holds at most 52 KiB.
 type Deflater struct {
 	// Store frames the data without compressing it. That is valid deflate and
 	// needs no memory, which suits a LAN. Set it before the first Append.
 	Store bool
 
 	sum        hash.Hash32 // nil until the zlib header is written
-	compressor *flate.Writer
-	out        appendWriter
+	compressor *compressor
 }
 
 // Append appends the encoding of p to dst, flushed so that the receiver can
@@ -34,23 +27,23 @@ func (z *Deflater) Append(dst, p []byte) []byte {
 	}
 	dst = z.start(dst)
 	z.sum.Write(p)
-	if z.Store {
-		for len(p) > 0 {
-			n := min(len(p), maxStoredBlock)
-			dst, p = appendStored(dst, p[:n], false), p[n:]
+	if !z.Store {
+		if z.compressor == nil {
+			z.compressor = new(compressor)
 		}
-		// Some decoders release nothing until they meet an empty block.
-		return appendStored(dst, nil, false)
+		// The fixed codes make random bytes longer. Stored instead, they are in the
+		// receiver's window all the same.
+		const storedOverhead = 10
+		if compressed := z.compressor.appendBlock(dst, p); len(compressed)-len(dst) <= len(p)+storedOverhead {
+			return compressed
+		}
 	}
-	// Neither the level nor appendWriter can fail.
-	if z.compressor == nil {
-		z.compressor, _ = flate.NewWriter(&z.out, deflateLevel)
+	for len(p) > 0 {
+		n := min(len(p), maxStoredBlock)
+		dst, p = appendStored(dst, p[:n], false), p[n:]
 	}
-	z.out = dst
-	_, _ = z.compressor.Write(p)
-	_ = z.compressor.Flush()
-	dst, z.out = z.out, nil
-	return dst
+	// Some decoders release nothing until they meet an empty block.
+	return appendStored(dst, nil, false)
 }
 
 // AppendEnd appends the final block and the checksum. Nothing may follow.
@@ -75,11 +68,4 @@ func appendStored(dst, p []byte, final bool) []byte {
 	dst = binary.LittleEndian.AppendUint16(append(dst, header), uint16(len(p)))
 	dst = binary.LittleEndian.AppendUint16(dst, ^uint16(len(p)))
 	return append(dst, p...)
-}
-
-type appendWriter []byte
-
-func (w *appendWriter) Write(p []byte) (int, error) {
-	*w = append(*w, p...)
-	return len(p), nil
 }

@@ -3,9 +3,12 @@ package gnutella
 import (
 	"bytes"
 	"compress/zlib"
+	"encoding/binary"
 	"errors"
 	"io"
+	"math/rand/v2"
 	"slices"
+	"strings"
 	"testing"
 	"testing/iotest"
 
@@ -162,4 +165,29 @@ func BenchmarkDeflater(b *testing.B) {
 		frame[0]++
 		out = z.Append(out[:0], frame)
 	}
+}
+
+// FuzzDeflater writes slices of the input over and over, so that matches lie at
+// every distance and the window slides.
+func FuzzDeflater(f *testing.F) {
+	f.Add([]byte("river song, river song and paper kite \x00\x00\x00\x00\x00\xFF"), uint64(1))
+	f.Add(finishedStream(strings.Repeat("a", 9000)), uint64(2))
+	f.Fuzz(func(t *testing.T, text []byte, seed uint64) {
+		var z Deflater
+		var want, wire []byte
+		random := rand.New(rand.NewPCG(seed, 0))
+		for len(want) < 150_000 {
+			start := len(want)
+			for range 1 + random.IntN(30) {
+				from := [][]byte{text, want}[random.IntN(2)]
+				from = from[random.IntN(len(from)+1):]
+				want = binary.AppendUvarint(append(want, from[:min(len(from), random.IntN(600))]...), random.Uint64()>>random.IntN(64))
+			}
+			wire = z.Append(wire, want[start:])
+		}
+		r, _ := zlib.NewReader(bytes.NewReader(z.AppendEnd(wire)))
+		if got, err := io.ReadAll(r); err != nil || !bytes.Equal(got, want) || cap(z.compressor.window) > windowSize+chunkSize {
+			t.Fatalf("got %d bytes of %d, %v", len(got), len(want), err)
+		}
+	})
 }

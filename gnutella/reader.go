@@ -1,9 +1,15 @@
 package gnutella
 
-import "io"
+import (
+	"io"
+	"sync"
+)
 
-// readSize is a Reader's usual buffer. It grows only to hold one larger frame.
-const readSize = 16 << 10
+// A Reader's own buffer is small, so that an idle link is cheap. While its input
+// keeps that full, or for a larger frame, it borrows one that holds any frame.
+const readSize = 4 << 10
+
+var largeBuffers = sync.Pool{New: func() any { return new([HeaderSize + MaxPayload]byte) }}
 
 // Piece is a run of a stream's bytes. Most pieces are exactly one frame. A
 // frame over [MaxPayload] comes as several, and a stream that stops inside a
@@ -27,7 +33,9 @@ func (p Piece) Frame() Frame {
 type Reader struct {
 	src       io.Reader
 	sizeFlags bool
-	usual     []byte // the buffer to go back to after a large frame
+	usual     []byte // its own buffer
+	borrowed  *[HeaderSize + MaxPayload]byte
+	busy      bool   // the last read filled the buffer
 	buf       []byte // read so far; its capacity is the room to read into
 	next      int    // start of the bytes in buf not yet returned
 	streaming int64  // bytes still to come of a frame over MaxPayload
@@ -109,15 +117,20 @@ func (r *Reader) stream(held []byte, first bool) Piece {
 // fill reads once, into a buffer with room for need unreturned bytes.
 func (r *Reader) fill(need int) {
 	held := r.buf[r.next:]
-	switch {
-	case need > cap(r.buf):
-		r.buf = append(make([]byte, 0, HeaderSize+MaxPayload), held...)
-	case need <= readSize && len(held) == 0:
-		r.buf = r.usual
+	switch large := need > readSize || r.busy; {
+	case large && r.borrowed == nil:
+		r.borrowed = largeBuffers.Get().(*[HeaderSize + MaxPayload]byte)
+		r.buf = append(r.borrowed[:0], held...)
+	case !large && r.borrowed != nil:
+		r.buf = append(r.usual[:0], held...)
+		largeBuffers.Put(r.borrowed)
+		r.borrowed = nil
 	case r.next > 0:
 		r.buf = append(r.buf[:0], held...)
 	}
 	r.next = 0
 	n, err := r.src.Read(r.buf[len(r.buf):cap(r.buf)])
 	r.buf, r.err = r.buf[:len(r.buf)+n], err
+	// Only a read that filled the buffer says that the next one will not wait.
+	r.busy = len(r.buf) == cap(r.buf)
 }

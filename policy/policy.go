@@ -29,7 +29,7 @@ import (
 )
 
 // Policy decides the fate of each cacheable query. It may also be an [Indexer],
-// a [LinkWatcher], an [Eavesdropper] or a [DownloadWatcher].
+// a [LinkWatcher], an [Eavesdropper], a [DownloadWatcher] or [Local].
 type Policy interface {
 	// Decide must not keep q or cache after it returns. It may set q.Key.Edition.
 	Decide(q *Query, cache Cache) Action
@@ -68,6 +68,7 @@ type Query struct {
 // Answer is what a neighbor returned for a question. No hits means silence.
 type Answer struct {
 	Key      cachetable.Key
+	Ref      cachetable.Ref
 	Captured time.Time
 	// Hits belongs to the cache. To serve fewer, or in another order, set it to
 	// a slice of your own.
@@ -93,7 +94,7 @@ type Cache interface {
 
 // Indexer is a policy that finds entries by something other than their exact
 // key, such as text or file name. The keys and hits that it is given are the entry's
-// own: they stay valid, and must not be changed. Its index is bounded if it forgets what is Removed.
+// own: they must not be changed, and are valid until Removed returns. Its index is bounded if it forgets what is Removed.
 type Indexer interface {
 	Added(key cachetable.Key)
 	Heard(key cachetable.Key, hit cachetable.Hit)
@@ -118,4 +119,11 @@ type Eavesdropper interface {
 // connection to one was refused or timed out, or it no longer has a file.
 type DownloadWatcher interface {
 	DownloadFailed(provider netip.AddrPort, now time.Time)
+}
+
+// Local is a policy that decides by the entries of the query's own neighbor alone,
+// and watches nothing else. The engine can then split its neighbors among cores.
+type Local interface {
+	// Fork returns an empty policy like this one, for some of the neighbors.
+	Fork() Policy
 }

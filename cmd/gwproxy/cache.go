@@ -24,7 +24,7 @@ func filterFlags(cmd *cobra.Command) *admin.Filter {
 }
 
 func newCacheList() *cobra.Command {
-	cmd := &cobra.Command{Use: "list", Short: "List entries, the most recently used first"}
+	cmd := &cobra.Command{Use: "list", Short: "List entries"}
 	filter := filterFlags(cmd)
 	var limit int
 	define(cmd.Flags(), &limit, "limit", "count", strconv.Itoa(admin.DefaultListed), parseCount, "most entries to list, up to 10000")

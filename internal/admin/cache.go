@@ -59,7 +59,7 @@ func matchAddress(what, text string) (func(netip.AddrPort) bool, error) {
 	return func(a netip.AddrPort) bool { return text == "" || a.Addr() == addr }, nil
 }
 
-// Listing is some of the cache's entries, the most recently used first.
+// Listing is some of the cache's entries.
 type Listing struct {
 	Entries []Entry `json:"entries"`
 	More    bool    `json:"more"`

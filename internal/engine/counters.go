@@ -59,3 +59,19 @@ type Counters struct {
 	Usage         cachetable.Usage
 	Left          [cachetable.Removed + 1]uint64
 }
+
+func (c *Counters) add(other *Counters) {
+	sum := func(into, more []uint64) {
+		for i, n := range more {
+			into[i] += n
+		}
+	}
+	sum(c.Queries.From[:], other.Queries.From[:])
+	sum(c.Queries.To[:], other.Queries.To[:])
+	sum(c.Hits.From[:], other.Hits.From[:])
+	sum(c.Hits.To[:], other.Hits.To[:])
+	sum(c.Outcomes[:], other.Outcomes[:])
+	sum(c.Left[:], other.Left[:])
+	c.WANBytesSaved += other.WANBytesSaved
+	c.Usage = cachetable.Usage{Entries: c.Usage.Entries + other.Usage.Entries, Hits: c.Usage.Hits + other.Usage.Hits, Bytes: c.Usage.Bytes + other.Usage.Bytes}
+}

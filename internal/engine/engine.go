@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/cachetable"
-	"github.com/gwproxy/gwproxy/cmt"
 	"github.com/gwproxy/gwproxy/policy"
 )
 
@@ -21,74 +20,69 @@ type Config struct {
 	Mode   Mode
 	Rules  Rules
 	Policy policy.Policy
+	// Parallel splits the neighbors among shards with locks of their own, if the
+	// policy is [policy.Local]. Eviction is then only close to LRU.
+	Parallel bool
 }
 
 // Engine is one cache. It is safe for concurrent use.
 type Engine struct {
 	mode         Mode
-	rules        Rules
-	policy       policy.Policy
-	indexer      policy.Indexer     // nil unless the policy is one
-	watcher      policy.LinkWatcher // likewise
-	eavesdropper policy.Eavesdropper
+	rules        Rules               // changed only with every shard locked
+	watcher      policy.LinkWatcher  // nil unless the policy is one
+	eavesdropper policy.Eavesdropper // likewise
 	seed         maphash.Seed
 
-	mu       sync.Mutex
-	table    *cachetable.Table[recording]
-	misses   *cmt.Table[miss]
+	shards []*shard
+	bySide [2][]*shard
+	budget budget
+
+	mu       sync.Mutex // taken last
 	peers    map[cachetable.Neighbor]*peer
 	links    map[uint32]*Link
 	lastLink uint32
-	lookup   lookup
-	counters Counters
 }
 
 // New returns an engine with an empty cache.
 func New(c Config) *Engine {
 	e := &Engine{
-		mode: c.Mode, rules: c.Rules, policy: c.Policy, seed: maphash.MakeSeed(),
+		mode: c.Mode, rules: c.Rules, seed: maphash.MakeSeed(),
 		peers: map[cachetable.Neighbor]*peer{}, links: map[uint32]*Link{},
 	}
-	e.indexer, _ = c.Policy.(policy.Indexer)
 	e.watcher, _ = c.Policy.(policy.LinkWatcher)
 	e.eavesdropper, _ = c.Policy.(policy.Eavesdropper)
-	e.table = cachetable.New(c.Rules.Limits, e.entryLeft)
-	e.misses = cmt.New(c.Rules.Misses, missAge, func(m miss, now time.Time) { e.stopRecording(&m, now) })
-	e.lookup.engine = e
+	e.makeShards(c)
 	return e
 }
 
 // Counters returns what the engine has done so far.
-func (e *Engine) Counters(now time.Time) Counters {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.table.Expire(now)
-	c := e.counters
-	c.Usage = e.table.Usage()
-	return c
+func (e *Engine) Counters(now time.Time) (total Counters) {
+	e.eachShard(func(s *shard) {
+		s.table.Expire(now)
+		s.counters.Usage = s.table.Usage()
+		total.add(&s.counters)
+	})
+	return total
 }
 
 // Retune changes the cache's limits and settling time, and keeps its entries.
 func (e *Engine) Retune(limits cachetable.Limits, settle time.Duration) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
+	for _, s := range e.shards {
+		s.mu.Lock()
+	}
 	e.rules.Limits, e.rules.Settle = limits, settle
-	e.table.SetLimits(limits)
+	e.budget.set(limits)
+	for _, s := range e.shards {
+		s.table.SetLimits(limits)
+		s.unlock()
+	}
+	e.keepBudget()
 }
 
 // DownloadFailed tells the policy of a provider that could not be reached, or that
 // no longer has a file.
 func (e *Engine) DownloadFailed(provider netip.AddrPort, now time.Time) {
-	if watcher, ok := e.policy.(policy.DownloadWatcher); ok {
-		e.mu.Lock()
-		defer e.mu.Unlock()
-		watcher.DownloadFailed(provider, now)
-	}
-}
-
-func (e *Engine) entryLeft(gone *entry, why cachetable.Reason) {
-	e.counters.Left[why]++
-	if e.indexer != nil {
-		e.indexer.Removed(gone.Key())
+	if watcher, ok := e.shards[0].policy.(policy.DownloadWatcher); ok {
+		e.eachShard(func(*shard) { watcher.DownloadFailed(provider, now) })
 	}
 }

@@ -4,7 +4,10 @@ import (
 	"bytes"
 	"encoding/binary"
 	"fmt"
+	"math/rand/v2"
 	"net/netip"
+	"runtime"
+	"sync"
 	"testing"
 	"time"
 
@@ -31,7 +34,7 @@ func newEngine(mode Mode, change func(*Rules)) *Engine {
 	if change != nil {
 		change(&rules)
 	}
-	return New(Config{Mode: mode, Rules: rules, Policy: gateway.Policy{}})
+	return New(Config{Mode: mode, Rules: rules, Policy: gateway.Policy{}, Parallel: true})
 }
 
 func (r *rig) send(from Side, f gnutella.Frame, muid uint64) Verdict {
@@ -91,8 +94,8 @@ func TestEndlessDistinctQueriesStayWithinEveryBound(t *testing.T) {
 		}
 	}
 	u := e.Counters(r.now).Usage
-	if listed := len(r.ends[Outside].unsettled); u.Bytes > budget || u.Bytes < budget*9/10 || e.misses.Len() > misses || listed > 4*u.Entries {
-		t.Errorf("usage %+v, %d misses, %d listed as unsettled", u, e.misses.Len(), listed)
+	if listed := len(r.ends[Outside].unsettled); u.Bytes > budget || u.Bytes < budget*9/10 || r.home.misses.Len() > misses || listed > 4*u.Entries {
+		t.Errorf("usage %+v, %d misses, %d listed as unsettled", u, r.home.misses.Len(), listed)
 	}
 	r.Close(r.now)
 	if u := e.Counters(r.now).Usage; u.Bytes != 0 || len(e.peers) > 0 || len(e.links) > 0 {
@@ -131,7 +134,7 @@ func FuzzEngine(f *testing.F) {
 	f.Fuzz(func(t *testing.T, stream []byte, safe bool) {
 		rules := must(Profile(map[bool]string{true: "safe", false: "paper"}[safe]))
 		rules.Bytes, rules.Misses = 4000, 4
-		e := New(Config{Mode: Both, Rules: rules, Policy: gateway.Policy{}})
+		e := New(Config{Mode: Both, Rules: rules, Policy: gateway.Policy{}, Parallel: safe})
 		r, frames := newRig(e, 1), gnutella.NewReader(bytes.NewReader(stream), true)
 		for piece, err := frames.Next(); err == nil; piece, err = frames.Next() {
 			f := piece.Frame()
@@ -142,7 +145,7 @@ func FuzzEngine(f *testing.F) {
 			f[15] &^= 1
 			r.now = r.now.Add(time.Duration(f[15]) * time.Second / 4)
 			v := r.Handle(Arrival{From: from, Frame: f, At: r.now}, nil)
-			if !f.Whole() && !bytes.Equal(v.Forward, f) || len(v.Reply) > 0 && v.Outcome != CacheHit || e.table.Usage().Bytes > rules.Bytes {
+			if !f.Whole() && !bytes.Equal(v.Forward, f) || len(v.Reply) > 0 && v.Outcome != CacheHit || e.Counters(r.now).Usage.Bytes > rules.Bytes {
 				t.Fatalf("%x: %+v", f, v)
 			}
 		}
@@ -166,37 +169,73 @@ func BenchmarkMiss(b *testing.B) {
 	}
 }
 
-// BenchmarkCacheHit serves from a full cache of 350,000 hits, one link a core.
+// BenchmarkCacheHit serves from a full cache of 350,000 hits. Each core takes links
+// in turn, and asks a few questions on each.
 func BenchmarkCacheHit(b *testing.B) {
-	const links, entries = 10, 35_000
-	e := newEngine(Forward, func(r *Rules) { r.Bytes, r.Misses = 1<<30, 1<<20 })
+	const links, entries, turn = 100, 3500, 100
+	e := newEngine(Forward, func(r *Rules) { r.Bytes, r.Misses = 1<<30, 1<<21 })
+	queries := make([]gnutella.Frame, entries)
+	for n := range queries {
+		queries[n] = queryFor(fmt.Sprintf("%08d", n))
+	}
 	rigs := make(chan *rig, links)
 	for port := range uint16(links) {
 		r, hit := newRig(e, port), someHit()
 		for n := range uint64(entries) {
-			r.send(Inside, queryFor(fmt.Sprintf("%08d", n)), n)
+			r.send(Inside, queries[n], n)
 			r.send(Outside, hit, n)
 		}
 		r.now = r.now.Add(time.Minute)
 		rigs <- r
 	}
-	queries := make([]gnutella.Frame, entries)
-	for n := range queries {
-		queries[n] = queryFor(fmt.Sprintf("%08d", n*7919%entries))
-	}
+	runtime.GC()
 	b.ReportAllocs()
 	b.ResetTimer()
 	b.RunParallel(func(pb *testing.PB) {
-		r, query := <-rigs, queryFor("00000000")
-		defer func() { rigs <- r }()
-		for muid := uint64(entries); pb.Next(); muid++ {
-			copy(query, queries[muid%entries])
-			if v := r.send(Inside, query, muid); v.Outcome != CacheHit {
-				b.Errorf("got %v", v.Outcome)
-				return
+		query := queryFor("00000000")
+		for more := true; more; {
+			r := <-rigs
+			for i := 0; i < turn && more; i++ {
+				muid := rand.Uint64()
+				copy(query, queries[muid%entries])
+				if more = pb.Next(); r.send(Inside, query, muid).Outcome != CacheHit {
+					b.Error("no cache hit")
+				}
 			}
+			rigs <- r
 		}
 	})
+}
+
+func TestShardsShareOneBudgetAndOneOrder(t *testing.T) {
+	const links, budget = 40, 200_000
+	e := newEngine(Both, func(r *Rules) { r.Bytes, r.Settle = budget, 0 })
+	kept, hit := newRig(e, links), someHit()
+	kept.send(Inside, queryFor("kept"), 0)
+	kept.send(Outside, hit, 0)
+	kept.send(Inside, queryFor("left alone"), 1)
+	var rigs []*rig
+	for port := range uint16(links) {
+		rigs = append(rigs, newRig(e, port))
+	}
+	for round := range uint64(50) {
+		var all sync.WaitGroup
+		for _, r := range rigs {
+			all.Go(func() {
+				r.now = r.now.Add(time.Millisecond)
+				r.send(Side(round%2), queryFor(fmt.Sprint(round)), round)
+				r.send(Side(round%2).Other(), someHit(), round)
+			})
+		}
+		all.Wait()
+		kept.now = rigs[0].now
+		if v, u := kept.send(Inside, queryFor("kept"), 2+round), e.Counters(kept.now).Usage; v.Outcome != CacheHit || u.Bytes > budget {
+			t.Fatalf("round %d: %v, with %+v", round, v.Outcome, u)
+		}
+	}
+	if e.Purge(kept.now, func(l Listed) bool { return string(l.Key.Text) == "left alone" }) > 0 || e.Counters(kept.now).Usage.Bytes < budget*9/10 {
+		t.Error("the oldest entry was spared, or the budget is not used")
+	}
 }
 
 func TestBothProfilesHoldThePapersCapacity(t *testing.T) {

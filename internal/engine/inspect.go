@@ -28,26 +28,28 @@ func (e *Engine) list(en *entry, now time.Time) Listed {
 	return l
 }
 
-// List visits the entries, the most recently used first, until visit says stop.
+// List visits the entries until visit says stop. Those of one neighbor come the
+// most recently used first.
 func (e *Engine) List(now time.Time, visit func(Listed) (more bool)) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	for en := range e.table.All(now) {
-		if !visit(e.list(en, now)) {
-			return
+	more := true
+	e.eachShard(func(s *shard) {
+		for en := range s.table.All(now) {
+			if more = more && visit(e.list(en, now)); !more {
+				return
+			}
 		}
-	}
+	})
 }
 
 // Purge removes the entries that match, and returns how many.
 func (e *Engine) Purge(now time.Time, match func(Listed) bool) (removed int) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	for en := range e.table.All(now) {
-		if match(e.list(en, now)) {
-			e.table.Remove(en)
-			removed++
+	e.eachShard(func(s *shard) {
+		for en := range s.table.All(now) {
+			if match(e.list(en, now)) {
+				s.table.Remove(en)
+				removed++
+			}
 		}
-	}
+	})
 	return removed
 }

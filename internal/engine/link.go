@@ -45,6 +45,7 @@ type peer struct {
 type end struct {
 	policy.Peer
 	peer      *peer
+	shard     *shard // nil if no query to this side is cached
 	name      uint64 // the peer's name in the miss table
 	gone      bool   // it has said Bye or closed
 	unheard   bool   // its frames are waiting, unread
@@ -61,27 +62,68 @@ type Link struct {
 	engine *Engine
 	id     uint32
 	ends   [2]end
+	// home is the first shard to lock, and has the link's counters.
+	home, second *shard
 }
 
 // Open tells the engine of a link whose handshake is done.
 func (e *Engine) Open(ends [2]Endpoint) *Link {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.lastLink++
-	l := &Link{engine: e, id: e.lastLink}
-	e.links[l.id] = l
+	l := &Link{engine: e}
 	for side, p := range ends {
-		id := p.Identity(Side(side))
-		if e.peers[id] == nil {
-			e.peers[id] = &peer{}
+		n := &l.ends[side]
+		n.Peer = policy.Peer{ID: p.Identity(Side(side)), Servent: p.Servent}
+		n.name = maphash.Comparable(e.seed, n.ID)
+		if shards := e.bySide[side]; shards != nil {
+			n.shard = shards[n.name%uint64(len(shards))]
 		}
-		e.peers[id].links++
-		l.ends[side] = end{Peer: policy.Peer{ID: id, Servent: p.Servent}, peer: e.peers[id], name: maphash.Comparable(e.seed, id)}
+		if l.home == nil {
+			l.home = n.shard
+		} else if n.shard != l.home {
+			l.second = n.shard
+		}
 	}
+	l.lock()
+	defer l.unlock()
+	e.register(l)
 	if e.watcher != nil {
 		e.watcher.Linked(&l.ends[Inside].Peer, &l.ends[Outside].Peer)
 	}
 	return l
+}
+
+func (e *Engine) register(l *Link) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.lastLink++
+	l.id, e.links[e.lastLink] = e.lastLink, l
+	for side := range l.ends {
+		n := &l.ends[side]
+		if e.peers[n.ID] == nil {
+			e.peers[n.ID] = &peer{}
+		}
+		n.peer = e.peers[n.ID]
+		n.peer.links++
+	}
+}
+
+// unregister reports whether that was the servent's last link.
+func (e *Engine) unregister(l *Link, side Side) (last bool) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if l.ends[side.Other()].gone {
+		delete(e.links, l.id)
+	}
+	n := &l.ends[side]
+	if n.peer.links--; n.peer.links == 0 {
+		delete(e.peers, n.ID)
+	}
+	return n.peer.links == 0
+}
+
+func (e *Engine) openLink(id uint32) *Link {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.links[id]
 }
 
 // Arrival is a frame that has reached the gateway.
@@ -112,16 +154,16 @@ func (l *Link) Handle(in Arrival, reply []byte) Verdict {
 	v := Verdict{Forward: in.Frame, Reply: reply}
 	switch in.Frame.Type() {
 	case gnutella.TypeQuery:
-		l.handleQuery(in, &v)
+		l.handleQuery(&in, &v)
 	case gnutella.TypeHit:
-		l.handleHit(in, &v)
+		l.handleHit(&in, &v)
 	case gnutella.TypeQRP:
-		l.handleQRP(in)
+		l.handleQRP(&in)
 	case gnutella.TypeBye:
 		l.Hangup(in.From, in.At)
 	default:
 		if in.Frame.StopsSearch() {
-			l.handleStop(in)
+			l.handleStop(&in)
 		}
 	}
 	return v
@@ -131,20 +173,17 @@ func (l *Link) Handle(in Arrival, reply []byte) Verdict {
 // does nothing.
 func (l *Link) Hangup(side Side, now time.Time) {
 	e, n := l.engine, &l.ends[side]
-	e.mu.Lock()
-	defer e.mu.Unlock()
+	l.lock()
+	defer l.unlock()
 	if n.gone {
 		return
 	}
 	n.gone = true
 	l.abandonAll(n, now)
-	if n.peer.links--; n.peer.links == 0 {
-		delete(e.peers, n.ID)
+	if e.unregister(l, side) {
 		e.purge(n)
 	}
-	if l.ends[side.Other()].gone {
-		delete(e.links, l.id)
-	} else if e.watcher != nil {
+	if e.watcher != nil && !l.ends[side.Other()].gone {
 		e.watcher.Unlinked(&l.ends[Inside].Peer, &l.ends[Outside].Peer)
 	}
 }
@@ -152,8 +191,8 @@ func (l *Link) Hangup(side Side, now time.Time) {
 // Stall tells the engine that back-pressure has stopped the reading of one side,
 // or has eased. A neighbor that is not being read only seems to have finished.
 func (l *Link) Stall(side Side, stalled bool, now time.Time) {
-	l.engine.mu.Lock()
-	defer l.engine.mu.Unlock()
+	l.lock()
+	defer l.unlock()
 	l.ends[side].unheard = stalled
 	l.abandonAll(&l.ends[side], now)
 }
@@ -165,7 +204,7 @@ func (l *Link) Close(now time.Time) {
 }
 
 func (e *Engine) purge(neighbor *end) {
-	if e.rules.Purge {
-		e.table.RemoveNeighbor(neighbor.ID)
+	if e.rules.Purge && neighbor.shard != nil {
+		neighbor.shard.table.RemoveNeighbor(neighbor.ID)
 	}
 }

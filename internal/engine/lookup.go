@@ -14,10 +14,10 @@ import (
 // check both, and ban.
 const foreignHops = 2
 
-// A lookup is the cache as the policy sees it during one decision. The engine
+// A lookup is the cache as the policy sees it during one decision. A shard
 // reuses a single one, so deciding allocates nothing.
 type lookup struct {
-	engine *Engine
+	shard  *shard
 	query  policy.Query
 	served []served
 }
@@ -27,13 +27,13 @@ type served struct {
 	hits  []cachetable.Hit
 }
 
-func (c *lookup) run(l *Link, in Arrival, q question) policy.Action {
+func (c *lookup) run(l *Link, in *Arrival, q *question) policy.Action {
 	c.reset()
 	c.query = policy.Query{
 		Key: q.key, MUID: in.Frame.MUID(), Hops: in.Frame.Hops(), Now: in.At,
 		Asker: &l.ends[in.From].Peer, Neighbor: &l.ends[in.From.Other()].Peer,
 	}
-	return c.engine.policy.Decide(&c.query, c)
+	return c.shard.policy.Decide(&c.query, c)
 }
 
 func (c *lookup) reset() {
@@ -41,9 +41,8 @@ func (c *lookup) reset() {
 	c.served = c.served[:0]
 }
 
-func (c *lookup) fit(key cachetable.Key) *entry {
-	e := c.engine
-	found := e.table.Get(key, c.query.Now)
+func (c *lookup) fit(found *entry) *entry {
+	e := c.shard.engine
 	switch {
 	case found == nil, found.Spoiled(), !e.settled(found, c.query.Now):
 		return nil
@@ -54,29 +53,29 @@ func (c *lookup) fit(key cachetable.Key) *entry {
 }
 
 func (c *lookup) Find(key cachetable.Key) (policy.Answer, bool) {
-	found := c.fit(key)
+	found := c.fit(c.shard.table.Get(key, c.query.Now))
 	if found == nil {
 		return policy.Answer{}, false
 	}
-	return policy.Answer{Key: found.Key(), Captured: found.Captured(), Hits: found.Hits()}, true
+	return policy.Answer{Key: found.Key(), Ref: found.Ref(), Captured: found.Captured(), Hits: found.Hits()}, true
 }
 
 func (c *lookup) Serve(a policy.Answer) {
-	if found := c.fit(a.Key); found != nil {
+	if found := c.fit(c.shard.table.Resolve(a.Ref, c.query.Now)); found != nil {
 		c.served = append(c.served, served{found, a.Hits})
 	}
 }
 
-func (c *lookup) AllowsSilence() bool { return c.engine.mayMeetSilence(c.query.Hops) }
+func (c *lookup) AllowsSilence() bool { return c.shard.engine.mayMeetSilence(c.query.Hops) }
 
 func (c *lookup) Evict(key cachetable.Key) {
-	if found := c.engine.table.Get(key, c.query.Now); found != nil {
-		c.engine.table.Remove(found)
+	if found := c.shard.table.Get(key, c.query.Now); found != nil {
+		c.shard.table.Remove(found)
 	}
 }
 
 // conclude turns the policy's action, and what it served, into an outcome and a reply.
-func (c *lookup) conclude(action policy.Action, l *Link, in Arrival, q question, cause *entry, v *Verdict) Outcome {
+func (c *lookup) conclude(action policy.Action, l *Link, in *Arrival, q *question, cause *entry, v *Verdict) Outcome {
 	switch {
 	case action == policy.Withhold:
 		return Withheld
@@ -98,9 +97,9 @@ func (c *lookup) conclude(action policy.Action, l *Link, in Arrival, q question,
 	}
 	// What is saved going out is the query's own hits; coming in, the cost of relaying it.
 	if in.From == Inside {
-		c.engine.counters.WANBytesSaved += uint64(len(v.Reply) - start)
+		l.home.counters.WANBytesSaved += uint64(len(v.Reply) - start)
 	} else {
-		c.engine.counters.WANBytesSaved += uint64(c.served[0].entry.State.wanBytes)
+		l.home.counters.WANBytesSaved += uint64(c.served[0].entry.State.wanBytes)
 	}
 	return CacheHit
 }
@@ -113,7 +112,7 @@ func (c *lookup) servable() bool {
 			bytes += len(hit.Payload)
 		}
 	}
-	return len(c.served) > 0 && bytes <= c.engine.rules.AnswerBytes && (bytes > 0 || c.AllowsSilence())
+	return len(c.served) > 0 && bytes <= c.shard.engine.rules.AnswerBytes && (bytes > 0 || c.AllowsSilence())
 }
 
 // answeredOn returns the link on which an entry has answered this MUID. The
@@ -121,13 +120,12 @@ func (c *lookup) servable() bool {
 // answer has left, the answer may have gone with it.
 func (c *lookup) answeredOn(en *entry) *Link {
 	if link, ok := en.Answered(c.query.MUID); ok {
-		return c.engine.links[link]
+		return c.shard.engine.openLink(link)
 	}
 	return nil
 }
 
-func (c *lookup) reply(l *Link, in Arrival, q question, cause *entry, repeat bool, v *Verdict) {
-	e := c.engine
+func (c *lookup) reply(l *Link, in *Arrival, q *question, cause *entry, repeat bool, v *Verdict) {
 	if repeat {
 		// All that a repeat can still be owed is its own neighbor's hits that need
 		// Push, if the first copy went to another.
@@ -153,7 +151,7 @@ func (c *lookup) reply(l *Link, in Arrival, q question, cause *entry, repeat boo
 				hit.Hops = max(hit.Hops, foreignHops)
 			}
 			v.Reply = gnutella.AppendFrame(v.Reply, c.query.MUID, gnutella.TypeHit, replyTTL(c.query.Hops), hit.Hops, hit.Payload)
-			e.counters.Hits.To[in.From]++
+			l.home.counters.Hits.To[in.From]++
 		}
 	}
 }

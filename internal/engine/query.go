@@ -2,7 +2,7 @@ package engine
 
 import "github.com/gwproxy/gwproxy/policy"
 
-func (l *Link) handleQuery(in Arrival, v *Verdict) {
+func (l *Link) handleQuery(in *Arrival, v *Verdict) {
 	e, to := l.engine, in.From.Other()
 	cached := e.mode.Caches(in.From)
 	var q question
@@ -10,53 +10,54 @@ func (l *Link) handleQuery(in Arrival, v *Verdict) {
 		q, v.Outcome = l.read(in)
 	}
 
-	e.mu.Lock()
-	defer e.mu.Unlock()
+	l.lock()
+	defer l.unlock()
 	cause := l.noteSent(in)
 	if cached {
-		l.decide(in, q, cause, v)
-		e.counters.Outcomes[v.Outcome]++
+		l.decide(in, &q, cause, v)
+		l.home.counters.Outcomes[v.Outcome]++
 	}
-	e.counters.Queries.From[in.From]++
+	l.home.counters.Queries.From[in.From]++
 	switch {
 	case v.Forward != nil:
-		e.counters.Queries.To[to]++
+		l.home.counters.Queries.To[to]++
 		if to == Outside {
 			l.chargeWAN(in)
 		}
 	case to == Outside:
-		e.counters.WANBytesSaved += uint64(len(in.Frame))
+		l.home.counters.WANBytesSaved += uint64(len(in.Frame))
 	}
 }
 
 // noteSent remembers that the asker knows this MUID, and so will not answer it.
 // If the asker is relaying a query that the engine is recording, noteSent
 // returns that entry.
-func (l *Link) noteSent(in Arrival) (cause *entry) {
-	e := l.engine
-	if !e.mode.Caches(in.From.Other()) {
+func (l *Link) noteSent(in *Arrival) (cause *entry) {
+	if !l.engine.mode.Caches(in.From.Other()) {
 		return nil
 	}
+	s := l.ends[in.From].shard
 	key := l.ends[in.From].missKey(in.Frame.MUID())
-	m := e.misses.Get(key, in.At)
+	m := s.misses.Get(key, in.At)
 	if m == nil {
-		e.misses.Add(key, miss{link: l.id, ttl: in.Frame.TTL()}, in.At)
+		s.remember(key, miss{link: l.id, ttl: in.Frame.TTL()}, in.At)
 		return nil
 	}
-	cause = e.table.Resolve(m.entry, in.At)
+	cause = s.table.Resolve(m.entry, in.At)
 	// Nobody sends a query back where it came from. So this one crossed ours on
 	// the wire, and ours will be dropped as a duplicate: that is no silence.
 	if cause != nil && m.link == l.id && empty(cause) {
-		e.table.Remove(cause)
+		s.table.Remove(cause)
 		return nil
 	}
 	return cause
 }
 
 // decide settles a query in a cached direction.
-func (l *Link) decide(in Arrival, q question, cause *entry, v *Verdict) {
+func (l *Link) decide(in *Arrival, q *question, cause *entry, v *Verdict) {
 	e, f := l.engine, in.Frame
 	asker, neighbor := &l.ends[in.From], &l.ends[in.From.Other()]
+	s := neighbor.shard
 	if v.Outcome == Unseen && (asker.gone || neighbor.gone || neighbor.unheard || !e.routesSteady(neighbor, in.At)) {
 		v.Outcome = Unready
 	}
@@ -64,11 +65,11 @@ func (l *Link) decide(in Arrival, q question, cause *entry, v *Verdict) {
 	// A neighbor answers a MUID that it knows in part or not at all. The cache
 	// can neither learn from that nor stand in for it.
 	key := neighbor.missKey(f.MUID())
-	if m := e.misses.Get(key, in.At); m != nil {
+	if m := s.misses.Get(key, in.At); m != nil {
 		if f.TTL() > m.ttl {
 			// The search goes further, and its rounds' hits cannot be told apart.
 			m.ttl = f.TTL()
-			e.stopRecording(m, in.At)
+			s.stopRecording(m, in.At)
 		}
 		if v.Outcome == Unseen {
 			v.Outcome = Miss
@@ -78,21 +79,21 @@ func (l *Link) decide(in Arrival, q question, cause *entry, v *Verdict) {
 
 	m := miss{link: l.id, ttl: f.TTL()}
 	if v.Outcome == Unseen {
-		action := e.lookup.run(l, in, q)
-		v.Outcome = e.lookup.conclude(action, l, in, q, cause, v)
+		action := s.lookup.run(l, in, q)
+		v.Outcome = s.lookup.conclude(action, l, in, q, cause, v)
 		if v.Outcome == CacheHit || v.Outcome == Duplicate || v.Outcome == Withheld {
 			v.Forward = nil
 		}
 		if action == policy.Learn && !in.Partial {
-			q.key.Edition = e.lookup.query.Key.Edition
-			m.entry, m.minSpeed = l.startRecording(in, q.key), q.minSpeed
+			q.key.Edition = s.lookup.query.Key.Edition
+			m.entry, m.minSpeed = l.startRecording(in, &q.key), q.minSpeed
 		}
-		e.lookup.reset()
+		s.lookup.reset()
 	}
 	if v.Forward == nil {
 		return
 	}
-	e.misses.Add(key, m, in.At)
+	s.remember(key, m, in.At)
 	if m.minSpeed != 0 {
 		v.Forward = asker.withoutSpeed(f)
 	}

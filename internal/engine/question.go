@@ -15,7 +15,7 @@ type question struct {
 
 // read works out what a query asks, or why it bypasses the cache. It needs no
 // lock. The key lives in the asker's scratch space.
-func (l *Link) read(in Arrival) (q question, bypass Outcome) {
+func (l *Link) read(in *Arrival) (q question, bypass Outcome) {
 	rules, f := &l.engine.rules, in.Frame
 	asker, neighbor := &l.ends[in.From], &l.ends[in.From.Other()]
 	query, err := gnutella.ParseQuery(f.Payload())

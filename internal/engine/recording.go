@@ -50,11 +50,11 @@ func (e *Engine) witnessesNeeded() uint8 {
 func (e *Engine) mayMeetSilence(hops uint8) bool { return hops > 0 || !e.rules.ConfirmSilence }
 
 // startRecording makes a query that missed a candidate to fill its entry.
-func (l *Link) startRecording(in Arrival, key cachetable.Key) cachetable.Ref {
-	e := l.engine
-	en := e.table.Get(key, in.At)
+func (l *Link) startRecording(in *Arrival, key *cachetable.Key) cachetable.Ref {
+	e, neighbor := l.engine, &l.ends[in.From.Other()]
+	en := neighbor.shard.table.Get(*key, in.At)
 	if en == nil {
-		if en = e.add(key, in.At); en == nil {
+		if en = neighbor.shard.add(key, in.At); en == nil {
 			return cachetable.Ref{}
 		}
 	}
@@ -63,48 +63,57 @@ func (l *Link) startRecording(in Arrival, key cachetable.Key) cachetable.Ref {
 	}
 	if en.State.witnesses < e.witnessesNeeded() && e.mayMeetSilence(in.Frame.Hops()) {
 		en.State.witnesses++
-		e.unsettle(en, &l.ends[in.From.Other()], in.At)
+		e.unsettle(en, neighbor, in.At)
 	}
 	return en.Ref()
 }
 
-func (l *Link) handleHit(in Arrival, v *Verdict) {
+func (l *Link) handleHit(in *Arrival, v *Verdict) {
 	e, f, to := l.engine, in.Frame, in.From.Other()
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.counters.Hits.From[in.From]++
+	l.lock()
+	defer l.unlock()
+	l.home.counters.Hits.From[in.From]++
 	if in.From == Outside {
 		l.chargeWAN(in)
 	}
 	if e.eavesdropper != nil {
 		l.overhear(in)
 	}
-	if m := e.misses.Get(l.ends[in.From].missKey(f.MUID()), in.At); m != nil && m.link == l.id {
+	if m := l.missOf(in.From, in); m != nil && m.link == l.id {
 		l.record(in, m)
 		if f.Whole() && !fastEnough(f.Payload(), m.minSpeed) {
 			v.Forward = nil
 			return
 		}
 	}
-	e.counters.Hits.To[to]++
+	l.home.counters.Hits.To[to]++
 }
 
-func (l *Link) record(in Arrival, m *miss) {
+// missOf returns what one end is known to know of an arrival's MUID, or nil.
+func (l *Link) missOf(side Side, in *Arrival) *miss {
+	if !l.engine.mode.Caches(side.Other()) {
+		return nil
+	}
+	n := &l.ends[side]
+	return n.shard.misses.Get(n.missKey(in.Frame.MUID()), in.At)
+}
+
+func (l *Link) record(in *Arrival, m *miss) {
 	e, f, neighbor := l.engine, in.Frame, &l.ends[in.From]
-	en := e.table.Resolve(m.entry, in.At)
+	en := neighbor.shard.table.Resolve(m.entry, in.At)
 	if en == nil || !m.isSource && !empty(en) {
 		return
 	}
 	m.isSource, en.State.source, en.State.wanBytes = true, l.id, m.wanBytes
 	if _, ok := replayable(f); !ok {
-		e.table.Spoil(en)
-	} else if e.store(en, f) {
+		neighbor.shard.table.Spoil(en)
+	} else if neighbor.shard.store(en, f) {
 		e.unsettle(en, neighbor, in.At)
 	}
 }
 
 // overhear keeps a hit that the policy wants, as an entry that is complete at once.
-func (l *Link) overhear(in Arrival) {
+func (l *Link) overhear(in *Arrival) {
 	e, from := l.engine, &l.ends[in.From]
 	hit, ok := replayable(in.Frame)
 	if !ok || from.gone {
@@ -112,12 +121,12 @@ func (l *Link) overhear(in Arrival) {
 	}
 	text := e.eavesdropper.Overhear(&from.Peer, &l.ends[in.From.Other()].Peer, hit, in.Frame.Hops())
 	key := cachetable.Key{Text: text, Neighbor: from.ID}
-	if text == nil || e.table.Get(key, in.At) != nil {
+	if text == nil || from.shard.table.Get(key, in.At) != nil {
 		return
 	}
-	if en := e.add(key, in.At); en != nil {
+	if en := from.shard.add(&key, in.At); en != nil {
 		en.State.active = in.At.Add(-e.rules.Settle).UnixNano()
-		e.store(en, in.Frame)
+		from.shard.store(en, in.Frame)
 	}
 }
 
@@ -126,18 +135,18 @@ func replayable(f gnutella.Frame) (gnutella.Hit, bool) {
 	return hit, err == nil && f.Whole() && hit.Replayable()
 }
 
-func (e *Engine) add(key cachetable.Key, now time.Time) *entry {
-	en := e.table.Add(key, now)
-	if en != nil && e.indexer != nil {
-		e.indexer.Added(en.Key())
+func (s *shard) add(key *cachetable.Key, now time.Time) *entry {
+	en := s.table.Add(*key, now)
+	if en != nil && s.indexer != nil {
+		s.indexer.Added(en.Key())
 	}
 	return en
 }
 
-func (e *Engine) store(en *entry, f gnutella.Frame) (stored bool) {
-	stored = e.table.Append(en, cachetable.Hit{Payload: f.Payload(), Hops: f.Hops()})
-	if stored && e.indexer != nil {
-		e.indexer.Heard(en.Key(), en.Hits()[len(en.Hits())-1])
+func (s *shard) store(en *entry, f gnutella.Frame) (stored bool) {
+	stored = s.table.Append(en, cachetable.Hit{Payload: f.Payload(), Hops: f.Hops()})
+	if stored && s.indexer != nil {
+		s.indexer.Heard(en.Key(), en.Hits()[len(en.Hits())-1])
 	}
 	return stored
 }
@@ -153,7 +162,7 @@ func (e *Engine) unsettle(en *entry, neighbor *end, now time.Time) {
 	// unsettled entries, which the cache's own limits bound.
 	if len(list) == cap(list) {
 		list = slices.DeleteFunc(list, func(ref cachetable.Ref) bool {
-			other := e.table.Resolve(ref, now)
+			other := neighbor.shard.table.Resolve(ref, now)
 			return other == nil || e.settled(other, now)
 		})
 		list = slices.Grow(list, len(list)+1)
@@ -163,19 +172,18 @@ func (e *Engine) unsettle(en *entry, neighbor *end, now time.Time) {
 }
 
 // handleStop ends the recording of a search that its asker has called off.
-func (l *Link) handleStop(in Arrival) {
-	e := l.engine
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if m := e.misses.Get(l.ends[in.From.Other()].missKey(in.Frame.MUID()), in.At); m != nil && m.link == l.id {
-		e.stopRecording(m, in.At)
+func (l *Link) handleStop(in *Arrival) {
+	l.lock()
+	defer l.unlock()
+	if m := l.missOf(in.From.Other(), in); m != nil && m.link == l.id {
+		l.ends[in.From.Other()].shard.stopRecording(m, in.At)
 	}
 }
 
 // stopRecording gives up on the hits that a query may yet draw.
-func (e *Engine) stopRecording(m *miss, now time.Time) {
-	if en := e.table.Resolve(m.entry, now); en != nil {
-		e.abandon(en, m.isSource, now)
+func (s *shard) stopRecording(m *miss, now time.Time) {
+	if en := s.table.Resolve(m.entry, now); en != nil {
+		s.abandon(en, m.isSource, now)
 	}
 	m.entry = cachetable.Ref{}
 }
@@ -183,33 +191,29 @@ func (e *Engine) stopRecording(m *miss, now time.Time) {
 // abandonAll gives up on all that a neighbor may still be answering on a link.
 func (l *Link) abandonAll(neighbor *end, now time.Time) {
 	for _, ref := range neighbor.unsettled {
-		if en := l.engine.table.Resolve(ref, now); en != nil {
-			l.engine.abandon(en, en.State.source == l.id, now)
+		if en := neighbor.shard.table.Resolve(ref, now); en != nil {
+			neighbor.shard.abandon(en, en.State.source == l.id, now)
 		}
 	}
 	neighbor.unsettled = nil
 }
 
 // abandon removes an entry if the query that was cut short leaves it incomplete.
-func (e *Engine) abandon(en *entry, wasSource bool, now time.Time) {
-	if !e.settled(en, now) && (wasSource || empty(en)) {
-		e.table.Remove(en)
+func (s *shard) abandon(en *entry, wasSource bool, now time.Time) {
+	if !s.engine.settled(en, now) && (wasSource || empty(en)) {
+		s.table.Remove(en)
 	}
 }
 
 // chargeWAN notes a frame that crossed the WAN because the inside servent is
 // relaying a query. Answering that query from the cache will save as much.
-func (l *Link) chargeWAN(in Arrival) {
-	e := l.engine
-	if !e.mode.Caches(Outside) {
-		return
-	}
-	m := e.misses.Get(l.ends[Inside].missKey(in.Frame.MUID()), in.At)
+func (l *Link) chargeWAN(in *Arrival) {
+	m := l.missOf(Inside, in)
 	if m == nil {
 		return
 	}
 	m.wanBytes = uint32(min(uint64(m.wanBytes)+uint64(len(in.Frame)), math.MaxUint32))
-	if en := e.table.Resolve(m.entry, in.At); en != nil && (m.isSource || empty(en)) {
+	if en := l.ends[Inside].shard.table.Resolve(m.entry, in.At); en != nil && (m.isSource || empty(en)) {
 		en.State.wanBytes = m.wanBytes
 	}
 }

@@ -22,7 +22,7 @@ type routeTable struct {
 	started time.Time // of an unfinished update
 }
 
-func (l *Link) handleQRP(in Arrival) {
+func (l *Link) handleQRP(in *Arrival) {
 	e, sender := l.engine, &l.ends[in.From]
 	if !e.rules.Purge || !e.mode.Caches(in.From.Other()) && e.eavesdropper == nil {
 		return
@@ -30,8 +30,8 @@ func (l *Link) handleQRP(in Arrival) {
 	step, err := gnutella.ParseQRP(in.Frame.Payload())
 	message := maphash.Bytes(e.seed, in.Frame.Payload())
 
-	e.mu.Lock()
-	defer e.mu.Unlock()
+	l.lock()
+	defer l.unlock()
 	r := &sender.routes
 	resized := false
 	if step == gnutella.QRPReset {

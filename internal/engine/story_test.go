@@ -140,7 +140,7 @@ func (s *story) start(w words) {
 	if w.options["policy"] == "by-text" {
 		p = &byText{}
 	}
-	s.engine = New(Config{Mode: must(ParseMode(w.bare[2])), Rules: rules, Policy: p})
+	s.engine = New(Config{Mode: must(ParseMode(w.bare[2])), Rules: rules, Policy: p, Parallel: w.options["misses"] == ""})
 	s.actors, s.links, s.payloads = map[string]actor{}, map[string]*Link{}, map[string]bool{}
 }
 

@@ -63,7 +63,9 @@ func New(c Config) *Server {
 	if c.Shadow {
 		s.scorer = score.New(c.Caches)
 	} else {
-		s.engine = engine.New(c.Caches[0].Config)
+		cache := c.Caches[0].Config
+		cache.Parallel = true
+		s.engine = engine.New(cache)
 	}
 	s.SetLimits(c.Limits)
 	s.failures.log = c.Log

@@ -97,7 +97,7 @@ func (p *Policy) answer(q *policy.Query, cache policy.Cache) policy.Action {
 	}
 	if own, ok := cache.Find(q.Key); ok && len(own.Hits) > 0 && p.options.Update.MustCheck(q.Now.Sub(own.Captured)) &&
 		(c == nil || c.confirmed && p.options.Update.MustCheck(q.Now.Sub(c.began))) {
-		c = &check{key: own.Key, muid: q.MUID, began: q.Now}
+		c = &check{key: own.Key.Clone(), muid: q.MUID, began: q.Now}
 		p.checks.Add(question, c)
 	}
 	if c != nil && q.MUID == c.muid {

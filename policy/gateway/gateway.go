@@ -17,3 +17,6 @@ func (Policy) Decide(q *policy.Query, cache policy.Cache) policy.Action {
 	cache.Serve(answer)
 	return policy.Answered
 }
+
+// Fork makes the policy [policy.Local].
+func (p Policy) Fork() policy.Policy { return p }

@@ -69,7 +69,7 @@ func New(o Options) *Policy {
 }
 
 // entryID relies on the engine giving an indexer the entry's own key each time.
-func entryID(key cachetable.Key) *byte { return &key.Variant[0] }
+func entryID(key cachetable.Key) *byte { return &key.Text[:1][0] }
 
 // Decide answers with the cached hits for the same text or, failing that, with
 // those whose files all match the keywords. The nearest providers come first.

@@ -35,6 +35,9 @@ type Policy struct {
 // New returns a policy.
 func New() *Policy { return &Policy{seed: maphash.MakeSeed(), entries: map[uint64][]cachetable.Key{}} }
 
+// Fork makes the policy [policy.Local].
+func (*Policy) Fork() policy.Policy { return New() }
+
 // scope is what must be equal for one entry to speak for another.
 type scope struct {
 	neighbor cachetable.Neighbor

@@ -1,0 +1,44 @@
+package replay
+
+import (
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/gwproxy/gwproxy/gnutella"
+	kit "github.com/gwproxy/gwproxy/internal/testkit"
+)
+
+// The frames that a servent flushed together are compressed together again, as the
+// proxy would, and must take little more room than they did.
+func TestRecompressionKeepsTheServentsRatio(t *testing.T) {
+	inside, deflated := netip.MustParseAddr("10.10.0.2"), map[netip.Addr]bool{netip.MustParseAddr("198.18.0.2"): true, netip.MustParseAddr("198.18.0.4"): true}
+	type stream struct {
+		gnutella.Deflater
+		batch []byte
+		at    time.Time
+	}
+	streams, ours, theirs := map[netip.Addr]*stream{}, 0, 0
+	mesh := recording(t, "mixed-mesh.pcap")
+	for _, s := range mesh {
+		if s.Src.Addr() == inside && deflated[s.Dst.Addr()] && !strings.HasPrefix(string(s.Payload), "GNUTELLA") {
+			theirs, streams[s.Dst.Addr()] = theirs+len(s.Payload), &stream{}
+		}
+	}
+	flush := func(s *stream) { ours, s.batch = ours+len(s.Append(nil, s.batch)), nil }
+	kit.Must(replayWith(t, Options{Message: func(m Message) {
+		if s := streams[m.Dst.Addr()]; s != nil {
+			if !m.At.Equal(s.at) {
+				flush(s)
+			}
+			s.batch, s.at = append(s.batch, m.Frame...), m.At
+		}
+	}}, pcap(mesh)))
+	for _, s := range streams {
+		flush(s)
+	}
+	if t.Log(ours, theirs); ours < theirs/2 || ours > theirs*105/100 {
+		t.Errorf("%d bytes against the servent's %d", ours, theirs)
+	}
+}
