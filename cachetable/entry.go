@@ -82,6 +82,7 @@ type Entry[S any] struct {
 	payloads int // bytes, as they are on the wire
 	bytes    int // charged to the table
 	spoiled  bool
+	wanted   bool // since it last had a second chance
 	answers  uint64
 
 	family     *family[S]

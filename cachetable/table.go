@@ -37,7 +37,8 @@ type Limits struct {
 	Hits        int           // in all entries
 	Bytes       int           // of memory, keys and empty entries included
 	AnswerBytes int           // of payload in one entry
-	// NeighborEntries, unless 0, bounds one neighbor's entries. Its oldest give way.
+	// NeighborEntries, unless 0, bounds one neighbor's entries. Its oldest give way,
+	// but for those that have been asked for again.
 	NeighborEntries int
 }
 
@@ -73,12 +74,6 @@ type Table[S any] struct {
 	usage Usage
 }
 
-// A family is the entries of one neighbor, in a list from the newest.
-type family[S any] struct {
-	newest, oldest *Entry[S]
-	size           int
-}
-
 // New returns an empty table. left, unless nil, is called with each entry that
 // has just left, and must not use the table.
 func New[S any](limits Limits, left func(*Entry[S], Reason)) *Table[S] {
@@ -93,7 +88,7 @@ func (t *Table[S]) Get(key Key, now time.Time) *Entry[S] {
 	if !ok || !e.key.equal(&key) {
 		return nil
 	}
-	e.used = now.UnixNano()
+	e.used, e.wanted = now.UnixNano(), true
 	return t.unlessExpired(e, now)
 }
 
@@ -126,19 +121,18 @@ func (t *Table[S]) Add(key Key, now time.Time) *Entry[S] {
 	t.slots[e.ref.slot], t.freeSlots = e, t.freeSlots[:last]
 	f := t.byNeighbor[key.Neighbor]
 	if f == nil {
-		f = &family[S]{oldest: e}
-		t.byNeighbor[key.Neighbor] = f
-	} else {
-		e.next, f.newest.prev = f.newest, e
+		f = &family[S]{}
 	}
-	e.family, f.newest = f, e
-	f.size++
+	for t.limits.NeighborEntries > 0 && f.size >= t.limits.NeighborEntries {
+		t.thin(f)
+	}
+	if f.size == 0 {
+		t.byNeighbor[key.Neighbor] = f
+	}
+	f.push(e)
 	t.lru.Add(hash, e)
 	t.usage.Entries++
 	t.charge(e, e.emptyBytes())
-	for t.limits.NeighborEntries > 0 && f.size > t.limits.NeighborEntries {
-		t.drop(f.oldest, Evicted)
-	}
 	t.makeRoom()
 	return e
 }
@@ -245,7 +239,7 @@ func (t *Table[S]) blank(key *Key) *Entry[S] {
 	e := t.spare[len(t.spare)-1]
 	t.spare = t.spare[:len(t.spare)-1]
 	var zero S
-	e.State, e.payloads, e.bytes, e.spoiled, e.answers = zero, 0, 0, false, 0
+	e.State, e.payloads, e.bytes, e.spoiled, e.wanted, e.answers = zero, 0, 0, false, false, 0
 	e.key = key.cloneInto(e.key.Text)
 	return e
 }
@@ -286,24 +280,25 @@ func (t *Table[S]) makeRoom() {
 	}
 }
 
+// thin gives a family's oldest entry a second chance if it has been wanted, and
+// otherwise evicts it. That is near LRU, at no cost to a lookup.
+func (t *Table[S]) thin(f *family[S]) {
+	e := f.oldest
+	if !e.wanted {
+		t.drop(e, Evicted)
+		return
+	}
+	e.wanted = false
+	f.remove(e)
+	f.push(e)
+}
+
 func (t *Table[S]) drop(e *Entry[S], why Reason) {
 	t.lru.Remove(e.hash)
 	t.slots[e.ref.slot], t.freeSlots = nil, append(t.freeSlots, e.ref.slot)
-	f := e.family
-	if e.prev != nil {
-		e.prev.next = e.next
-	} else {
-		f.newest = e.next
-	}
-	if e.next != nil {
-		e.next.prev = e.prev
-	} else {
-		f.oldest = e.prev
-	}
-	if f.size--; f.size == 0 {
+	if e.family.remove(e); e.family.size == 0 {
 		delete(t.byNeighbor, e.key.Neighbor)
 	}
-	e.prev, e.next = nil, nil
 	t.usage.Entries--
 	t.usage.Hits -= len(e.hits)
 	t.usage.Bytes -= e.bytes

@@ -5,6 +5,7 @@ package admin
 import (
 	"fmt"
 	"net/http"
+	"net/http/pprof"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -64,6 +65,8 @@ func NewServer(g Gateway, token string) *http.Server {
 	private.HandleFunc("GET /api/stats", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, g.Status().Report) })
 	private.HandleFunc("GET /api/status", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, g.Status()) })
 	private.HandleFunc("GET /api/links", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, g.Links()) })
+	private.HandleFunc("GET /debug/pprof/", pprof.Index)
+	private.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
 	private.Handle("GET /api/cache", checked(func(r *http.Request) (any, error) { return list(g, r) }))
 	private.Handle("POST /api/cache/purge", checked(func(r *http.Request) (any, error) { return purge(g, r) }))
 

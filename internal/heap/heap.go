@@ -8,7 +8,7 @@ import (
 	"runtime/metrics"
 )
 
-// Bound makes the collector run before garbage passes about this many bytes. Go's
+// Bound makes the collector run each time that about this many bytes are allocated. Go's
 // default lets it grow as large as the live heap, which would double the cache.
 // GOGC or GOMEMLIMIT, if set, wins.
 func Bound(garbage int) {
@@ -19,10 +19,11 @@ func Bound(garbage int) {
 
 // retune runs again after every collection.
 func retune(garbage int) {
-	const leastPercent = 5
+	// The percentage also scales the runtime's least heap of 4 MiB.
+	const leastPercent, leastHeap = 5, 4 << 20
 	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
 	metrics.Read(live)
-	percent := 100 * uint64(garbage) / max(live[0].Value.Uint64(), 1)
-	debug.SetGCPercent(int(min(max(percent, leastPercent), 100)))
+	percent := 100 * uint64(garbage) / max(live[0].Value.Uint64(), leastHeap)
+	debug.SetGCPercent(int(max(percent, leastPercent)))
 	runtime.AddCleanup(new(*int), retune, garbage)
 }

@@ -64,7 +64,9 @@ func (c *connection) watchOpening(from gnutella.End, p []byte) (n int, done bool
 	if o.handshake.Protocol() == gnutella.Undecided {
 		return n, o.handshake.Done(from)
 	}
-	c.decide()
+	if c.decide(); o.handshake.Protocol() != gnutella.Gnutella {
+		n = len(p)
+	}
 	return n, true
 }
 

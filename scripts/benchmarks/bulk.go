@@ -8,15 +8,16 @@ import (
 )
 
 func bulk() {
+	const request = "GET /get/1/a.ogg HTTP/1.1\r\n\r\n"
 	var cpu [2]series
 	for range *rounds {
 		far := listen()
 		for i, start := range []func() *process{func() *process { return startGateway(far) }, func() *process { return startHAProxy(far, true) }} {
 			relay := start()
 			client := dial(relay.listen)
-			must(io.WriteString(client, "GET /get/1/a.ogg HTTP/1.1\r\n\r\n"))
+			must(io.WriteString(client, request))
 			server, before := must(far.Accept()), relay.cpu()
-			must(server.Read(make([]byte, 100)))
+			must(io.ReadFull(server, make([]byte, len(request))))
 			go func() {
 				defer server.Close()
 				for chunk, began := make([]byte, 1<<20), time.Now(); time.Since(began) < *lasting; {

@@ -49,3 +49,5 @@ ann>flooded query 4 "c" => miss
 ann>quiet query 5 "a" => hit
 ann>flooded query 6 "b" => hit
 ann>flooded query 7 "a" => miss
+# One that has been asked for again gets a second chance.
+ann>flooded query 8 "b" => hit
