@@ -74,7 +74,7 @@ type Entry[S any] struct {
 	// so it should not point to more.
 	State S
 
-	hash     uint64
+	hash     uint32
 	ref      Ref
 	captured time.Time
 	used     int64 // Unix nanoseconds
@@ -85,9 +85,8 @@ type Entry[S any] struct {
 	wanted   bool // since it last had a second chance
 	answers  uint64
 
-	family     *family[S]
-	prev, next *Entry[S] // in it
-	key        Key
+	family *list // its neighbor's entries; nil once it has left
+	key    Key
 
 	answered [remembered]answer // last, since most entries never touch it
 }

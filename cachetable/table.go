@@ -17,17 +17,15 @@ import (
 	"encoding/binary"
 	"hash/maphash"
 	"iter"
-	"math"
-	"slices"
 	"time"
 	"unsafe"
 
-	"github.com/hashicorp/golang-lru/v2/simplelru"
+	"github.com/gwproxy/gwproxy/internal/hashindex"
 )
 
-// indexBytes is what the LRU spends on an entry: a list node, and a map slot at
-// the lowest load that the map reaches. It also covers allocator rounding.
-const indexBytes = 208
+// indexBytes is what an entry costs beyond its own size: its slot, links and index
+// cells at their lowest load, and the allocator's rounding.
+const indexBytes = 112
 
 const maxSpare = 32
 
@@ -60,14 +58,16 @@ type Table[S any] struct {
 	limits Limits
 	left   func(*Entry[S], Reason)
 
-	// Keyed by hash, so that a lookup need not build a string. Entries hold
-	// their keys, and a collision costs only the older entry.
-	lru        *simplelru.LRU[uint64, *Entry[S]]
-	seed       maphash.Seed
-	byNeighbor map[Neighbor]*family[S]
-	serial     uint32
-	slots      []*Entry[S] // what a Ref points at
-	freeSlots  []uint32
+	// A general LRU library allocates a node for each entry and looks keys up in a
+	// map. Slots, an index and two lists serve 1.7 times as many queries.
+	slots                 []*Entry[S]
+	freeSlots             []uint32
+	index                 hashindex.Index
+	byUse                 list
+	byNeighbor            map[Neighbor]*list
+	useLinks, familyLinks links
+	seed                  maphash.Seed
+	serial                uint32
 	// spare holds a few entries that have left. A full table drops one for each that
 	// it adds, and reusing them all but stops the garbage collector.
 	spare []*Entry[S]
@@ -77,17 +77,19 @@ type Table[S any] struct {
 // New returns an empty table. left, unless nil, is called with each entry that
 // has just left, and must not use the table.
 func New[S any](limits Limits, left func(*Entry[S], Reason)) *Table[S] {
-	// The LRU only keeps the order. The limits are ours, so its size is no bound.
-	lru, _ := simplelru.NewLRU[uint64, *Entry[S]](math.MaxInt, nil)
-	return &Table[S]{limits: limits, left: left, lru: lru, seed: maphash.MakeSeed(), byNeighbor: map[Neighbor]*family[S]{}}
+	return &Table[S]{
+		limits: limits, left: left, seed: maphash.MakeSeed(), byNeighbor: map[Neighbor]*list{},
+		slots: make([]*Entry[S], 1), useLinks: make(links, 1), familyLinks: make(links, 1),
+	}
 }
 
 // Get returns the live entry under key, or nil, and marks it as used.
 func (t *Table[S]) Get(key Key, now time.Time) *Entry[S] {
-	e, ok := t.lru.Get(t.hash(&key))
-	if !ok || !e.key.equal(&key) {
+	e := t.find(&key, t.hash(&key))
+	if e == nil {
 		return nil
 	}
+	t.byUse.renew(t.useLinks, e.ref.slot)
 	e.used, e.wanted = now.UnixNano(), true
 	return t.unlessExpired(e, now)
 }
@@ -105,7 +107,7 @@ func (t *Table[S]) Resolve(ref Ref, now time.Time) *Entry[S] {
 func (t *Table[S]) Add(key Key, now time.Time) *Entry[S] {
 	t.Expire(now)
 	hash := t.hash(&key)
-	if old, ok := t.lru.Peek(hash); ok {
+	if old := t.find(&key, hash); old != nil {
 		t.drop(old, Removed)
 	}
 	e := t.blank(&key)
@@ -114,6 +116,7 @@ func (t *Table[S]) Add(key Key, now time.Time) *Entry[S] {
 	}
 	if len(t.freeSlots) == 0 {
 		t.freeSlots, t.slots = append(t.freeSlots, uint32(len(t.slots))), append(t.slots, nil)
+		t.useLinks, t.familyLinks = append(t.useLinks, t.useLinks[0]), append(t.familyLinks, t.familyLinks[0])
 	}
 	t.serial = max(t.serial+1, 1)
 	last := len(t.freeSlots) - 1
@@ -121,7 +124,7 @@ func (t *Table[S]) Add(key Key, now time.Time) *Entry[S] {
 	t.slots[e.ref.slot], t.freeSlots = e, t.freeSlots[:last]
 	f := t.byNeighbor[key.Neighbor]
 	if f == nil {
-		f = &family[S]{}
+		f = &list{}
 	}
 	for t.limits.NeighborEntries > 0 && f.size >= t.limits.NeighborEntries {
 		t.thin(f)
@@ -129,8 +132,10 @@ func (t *Table[S]) Add(key Key, now time.Time) *Entry[S] {
 	if f.size == 0 {
 		t.byNeighbor[key.Neighbor] = f
 	}
-	f.push(e)
-	t.lru.Add(hash, e)
+	e.family = f
+	f.push(t.familyLinks, e.ref.slot)
+	t.byUse.push(t.useLinks, e.ref.slot)
+	t.index.Insert(hash, int(e.ref.slot))
 	t.usage.Entries++
 	t.charge(e, e.emptyBytes())
 	t.makeRoom()
@@ -154,7 +159,7 @@ func (t *Table[S]) Append(e *Entry[S], hit Hit) bool {
 	e.payloads += len(hit.Payload)
 	t.usage.Hits++
 	t.charge(e, cost)
-	t.lru.Get(e.hash) // so that room is made at the others' cost
+	t.byUse.renew(t.useLinks, e.ref.slot) // so that room is made at the others' cost
 	t.makeRoom()
 	return true
 }
@@ -180,7 +185,7 @@ func (t *Table[S]) Remove(e *Entry[S]) {
 // RemoveNeighbor takes out all that a neighbor has answered.
 func (t *Table[S]) RemoveNeighbor(n Neighbor) {
 	for f := t.byNeighbor[n]; f != nil && f.size > 0; {
-		t.drop(f.newest, Removed)
+		t.drop(t.slots[f.newest], Removed)
 	}
 }
 
@@ -188,18 +193,19 @@ func (t *Table[S]) RemoveNeighbor(n Neighbor) {
 // never returned, and are freed within one more lifetime.
 func (t *Table[S]) Expire(now time.Time) {
 	for {
-		if _, e, ok := t.lru.GetOldest(); !ok || t.unlessExpired(e, now) != nil {
+		if e := t.slots[t.byUse.oldest]; e == nil || t.unlessExpired(e, now) != nil {
 			return
 		}
 	}
 }
 
 // All yields the live entries, the most recently used first. The caller may
-// remove entries meanwhile.
+// remove the one that it has been given, and make no other change.
 func (t *Table[S]) All(now time.Time) iter.Seq[*Entry[S]] {
 	return func(yield func(*Entry[S]) bool) {
-		for _, e := range slices.Backward(t.lru.Values()) {
-			if t.holds(e) && t.unlessExpired(e, now) != nil && !yield(e) {
+		for slot := t.byUse.newest; slot != 0; {
+			e := t.slots[slot]
+			if slot = t.useLinks[slot].older; t.unlessExpired(e, now) != nil && !yield(e) {
 				return
 			}
 		}
@@ -215,7 +221,7 @@ func (t *Table[S]) SetLimits(limits Limits) {
 // LeastRecentUse returns when the entry that is next to be evicted was last used,
 // in Unix nanoseconds. With [Table.Evict] it lets several tables share one budget.
 func (t *Table[S]) LeastRecentUse() (at int64, ok bool) {
-	if _, e, ok := t.lru.GetOldest(); ok {
+	if e := t.slots[t.byUse.oldest]; e != nil {
 		return e.used, true
 	}
 	return 0, false
@@ -223,7 +229,7 @@ func (t *Table[S]) LeastRecentUse() (at int64, ok bool) {
 
 // Evict removes the least recently used entry, if there is one.
 func (t *Table[S]) Evict() {
-	if _, e, ok := t.lru.GetOldest(); ok {
+	if e := t.slots[t.byUse.oldest]; e != nil {
 		t.drop(e, Evicted)
 	}
 }
@@ -244,7 +250,12 @@ func (t *Table[S]) blank(key *Key) *Entry[S] {
 	return e
 }
 
-func (t *Table[S]) hash(key *Key) uint64 {
+func (t *Table[S]) find(key *Key, hash uint32) *Entry[S] {
+	slot, _ := t.index.Find(hash, func(slot int) bool { return t.slots[slot].key.equal(key) })
+	return t.slots[slot]
+}
+
+func (t *Table[S]) hash(key *Key) uint32 {
 	var room [128]byte
 	neighbor, asker := key.Neighbor.Addr.Addr().As16(), key.Asker.Addr().As16()
 	all := append(append(room[:0], neighbor[:]...), asker[:]...)
@@ -254,9 +265,9 @@ func (t *Table[S]) hash(key *Key) uint64 {
 		all[len(all)-1] = 1
 	}
 	if len(key.Text)+len(key.Variant) > cap(all)-len(all) {
-		return maphash.Bytes(t.seed, all) ^ maphash.Bytes(t.seed, key.Text)*3 ^ maphash.Bytes(t.seed, key.Variant)*5
+		return uint32(maphash.Bytes(t.seed, all) ^ maphash.Bytes(t.seed, key.Text)*3 ^ maphash.Bytes(t.seed, key.Variant)*5)
 	}
-	return maphash.Bytes(t.seed, append(append(all, key.Text...), key.Variant...))
+	return uint32(maphash.Bytes(t.seed, append(append(all, key.Text...), key.Variant...)))
 }
 
 func (t *Table[S]) holds(e *Entry[S]) bool { return e.family != nil }
@@ -282,21 +293,21 @@ func (t *Table[S]) makeRoom() {
 
 // thin gives a family's oldest entry a second chance if it has been wanted, and
 // otherwise evicts it. That is near LRU, at no cost to a lookup.
-func (t *Table[S]) thin(f *family[S]) {
-	e := f.oldest
+func (t *Table[S]) thin(f *list) {
+	e := t.slots[f.oldest]
 	if !e.wanted {
 		t.drop(e, Evicted)
 		return
 	}
 	e.wanted = false
-	f.remove(e)
-	f.push(e)
+	f.renew(t.familyLinks, e.ref.slot)
 }
 
 func (t *Table[S]) drop(e *Entry[S], why Reason) {
-	t.lru.Remove(e.hash)
+	t.index.Remove(e.hash, int(e.ref.slot))
+	t.byUse.remove(t.useLinks, e.ref.slot)
 	t.slots[e.ref.slot], t.freeSlots = nil, append(t.freeSlots, e.ref.slot)
-	if e.family.remove(e); e.family.size == 0 {
+	if e.family.remove(t.familyLinks, e.ref.slot); e.family.size == 0 {
 		delete(t.byNeighbor, e.key.Neighbor)
 	}
 	t.usage.Entries--

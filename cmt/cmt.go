@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/internal/hashindex"
 )
 
 // Key names one query as one neighbor knows it. A servent answers a MUID once,
@@ -34,7 +35,7 @@ type Table[V any] struct {
 
 	ring   []slot[V] // in order of arrival, starting at oldest once full
 	oldest int
-	index  index
+	index  hashindex.Index
 	seed   maphash.Seed
 }
 
@@ -55,34 +56,33 @@ func New[V any](size int, maxAge time.Duration, crowded func(record V, now time.
 // until the next Add.
 func (t *Table[V]) Get(key Key, now time.Time) *V {
 	at, ok := t.find(key, t.hash(key))
-	if !ok || t.expired(&t.ring[t.index.slot(at)], now) {
+	if !ok || t.expired(&t.ring[at], now) {
 		return nil
 	}
-	return &t.ring[t.index.slot(at)].value
+	return &t.ring[at].value
 }
 
 // Add stores a record, in place of any under the same key.
 func (t *Table[V]) Add(key Key, record V, now time.Time) {
 	fresh := slot[V]{key: key, hash: t.hash(key), added: now.UnixNano(), value: record}
 	if at, ok := t.find(key, fresh.hash); ok {
-		t.ring[t.index.slot(at)].added = superseded
-		t.index.remove(at)
+		t.ring[at].added = superseded
+		t.index.Remove(fresh.hash, at)
 	}
 	if len(t.ring) < t.size {
-		t.index.insert(fresh.hash, len(t.ring))
+		t.index.Insert(fresh.hash, len(t.ring))
 		t.ring = append(t.ring, fresh)
 		return
 	}
 	old := &t.ring[t.oldest]
 	if old.added != superseded {
-		at, _ := t.index.find(old.hash, func(slot int) bool { return slot == t.oldest })
-		t.index.remove(at)
+		t.index.Remove(old.hash, t.oldest)
 		if t.crowded != nil && !t.expired(old, now) {
 			t.crowded(old.value, now)
 		}
 	}
 	*old = fresh
-	t.index.insert(fresh.hash, t.oldest)
+	t.index.Insert(fresh.hash, t.oldest)
 	if t.oldest++; t.oldest == t.size {
 		t.oldest = 0
 	}
@@ -102,7 +102,7 @@ func (t *Table[V]) Grow(by int) {
 }
 
 // Len returns how many records take up room, expired ones included.
-func (t *Table[V]) Len() int { return t.index.used }
+func (t *Table[V]) Len() int { return t.index.Len() }
 
 // superseded marks a slot whose key has been added again.
 const superseded = -1 << 62
@@ -110,7 +110,7 @@ const superseded = -1 << 62
 func (t *Table[V]) hash(key Key) uint32 { return uint32(maphash.Comparable(t.seed, key)) }
 
 func (t *Table[V]) find(key Key, hash uint32) (at int, ok bool) {
-	return t.index.find(hash, func(slot int) bool { return t.ring[slot].key == key })
+	return t.index.Find(hash, func(slot int) bool { return t.ring[slot].key == key })
 }
 
 func (t *Table[V]) expired(s *slot[V], now time.Time) bool {
