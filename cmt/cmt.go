@@ -33,11 +33,18 @@ type Table[V any] struct {
 	maxAge  time.Duration
 	crowded func(record V, now time.Time)
 
-	ring   []slot[V] // in order of arrival, starting at oldest once full
+	// The records are a ring, in order of arrival. It is in chunks, since copying
+	// megabytes to grow would stall every link for milliseconds.
+	chunks [][]slot[V]
+	filled int
 	oldest int
 	index  hashindex.Index
 	seed   maphash.Seed
 }
+
+const chunkSize = 256
+
+func (t *Table[V]) at(i int) *slot[V] { return &t.chunks[uint(i)/chunkSize][uint(i)%chunkSize] }
 
 type slot[V any] struct {
 	key   Key
@@ -56,25 +63,29 @@ func New[V any](size int, maxAge time.Duration, crowded func(record V, now time.
 // until the next Add.
 func (t *Table[V]) Get(key Key, now time.Time) *V {
 	at, ok := t.find(key, t.hash(key))
-	if !ok || t.expired(&t.ring[at], now) {
+	if !ok || t.expired(t.at(at), now) {
 		return nil
 	}
-	return &t.ring[at].value
+	return &t.at(at).value
 }
 
 // Add stores a record, in place of any under the same key.
 func (t *Table[V]) Add(key Key, record V, now time.Time) {
 	fresh := slot[V]{key: key, hash: t.hash(key), added: now.UnixNano(), value: record}
 	if at, ok := t.find(key, fresh.hash); ok {
-		t.ring[at].added = superseded
+		t.at(at).added = superseded
 		t.index.Remove(fresh.hash, at)
 	}
-	if len(t.ring) < t.size {
-		t.index.Insert(fresh.hash, len(t.ring))
-		t.ring = append(t.ring, fresh)
+	if t.filled < t.size {
+		t.index.Insert(fresh.hash, t.filled)
+		if t.filled%chunkSize == 0 {
+			t.chunks = append(t.chunks, make([]slot[V], chunkSize))
+		}
+		*t.at(t.filled) = fresh
+		t.filled++
 		return
 	}
-	old := &t.ring[t.oldest]
+	old := t.at(t.oldest)
 	if old.added != superseded {
 		t.index.Remove(old.hash, t.oldest)
 		if t.crowded != nil && !t.expired(old, now) {
@@ -91,7 +102,7 @@ func (t *Table[V]) Add(key Key, record V, now time.Time) {
 // Cramped reports whether the next Add would crowd a record out, and Grow could
 // prevent that.
 func (t *Table[V]) Cramped(now time.Time) bool {
-	return len(t.ring) == t.size && t.oldest == 0 && !t.expired(&t.ring[0], now)
+	return t.filled == t.size && t.oldest == 0 && !t.expired(t.at(0), now)
 }
 
 // Grow raises the size of a table that is [Table.Cramped].
@@ -110,7 +121,7 @@ const superseded = -1 << 62
 func (t *Table[V]) hash(key Key) uint32 { return uint32(maphash.Comparable(t.seed, key)) }
 
 func (t *Table[V]) find(key Key, hash uint32) (at int, ok bool) {
-	return t.index.Find(hash, func(slot int) bool { return t.ring[slot].key == key })
+	return t.index.Find(hash, func(slot int) bool { return t.at(slot).key == key })
 }
 
 func (t *Table[V]) expired(s *slot[V], now time.Time) bool {

@@ -50,8 +50,8 @@ type end struct {
 	gone      bool   // it has said Bye or closed
 	unheard   bool   // its frames are waiting, unread
 	routes    routeTable
-	unsettled []cachetable.Ref // entries that this end may still be answering
-	scratch   []byte           // for the key, or the rewrite, of its latest query
+	unsettled []pending // entries that this end may still be answering
+	scratch   []byte    // for the key, or the rewrite, of its latest query
 }
 
 func (n *end) missKey(muid gnutella.MUID) cmt.Key { return cmt.Key{Neighbor: n.name, MUID: muid} }

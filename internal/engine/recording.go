@@ -151,23 +151,33 @@ func (s *shard) store(en *entry, f gnutella.Frame) (stored bool) {
 	return stored
 }
 
+// A pending is an entry that a neighbor was answering at some time.
+type pending struct {
+	entry cachetable.Ref
+	at    int64
+}
+
 // unsettle restarts an entry's wait, and lists it where a hangup will find it.
 func (e *Engine) unsettle(en *entry, neighbor *end, now time.Time) {
-	en.State.active = now.UnixNano()
-	list := neighbor.unsettled
-	if e.rules.Settle == 0 || len(list) > 0 && list[len(list)-1] == en.Ref() {
+	if en.State.active = now.UnixNano(); e.rules.Settle == 0 {
 		return
 	}
+	list := neighbor.unsettled
+	if last := len(list) - 1; last >= 0 && list[last].entry == en.Ref() {
+		list = list[:last]
+	}
 	// Pruning before the list grows keeps it within a few times the number of
-	// unsettled entries, which the cache's own limits bound.
+	// unsettled entries, which the cache's own limits bound. A short list is not
+	// worth a cache miss for each entry.
+	const short = 1024
 	if len(list) == cap(list) {
-		list = slices.DeleteFunc(list, func(ref cachetable.Ref) bool {
-			other := neighbor.shard.table.Resolve(ref, now)
-			return other == nil || e.settled(other, now)
+		long := len(list) > short
+		list = slices.DeleteFunc(list, func(p pending) bool {
+			return en.State.active-p.at >= int64(e.rules.Settle) || long && neighbor.shard.table.Resolve(p.entry, now) == nil
 		})
 		list = slices.Grow(list, len(list)+1)
 	}
-	list = append(list, en.Ref())
+	list = append(list, pending{en.Ref(), en.State.active})
 	neighbor.unsettled = list
 }
 
@@ -190,8 +200,8 @@ func (s *shard) stopRecording(m *miss, now time.Time) {
 
 // abandonAll gives up on all that a neighbor may still be answering on a link.
 func (l *Link) abandonAll(neighbor *end, now time.Time) {
-	for _, ref := range neighbor.unsettled {
-		if en := neighbor.shard.table.Resolve(ref, now); en != nil {
+	for _, p := range neighbor.unsettled {
+		if en := neighbor.shard.table.Resolve(p.entry, now); en != nil {
 			neighbor.shard.abandon(en, en.State.source == l.id, now)
 		}
 	}

@@ -28,7 +28,7 @@ type outlet struct {
 	feed engine.Side // whose frames it carries
 
 	writing  sync.Mutex // held across a write, and guards the next four
-	eager    *eagerWriter
+	socket   *socket
 	deflater *gnutella.Deflater // nil on a plain stream
 	midFrame bool               // or still in the handshake
 	err      error
@@ -42,7 +42,7 @@ type outlet struct {
 
 func newOutlet(c *connection, to gnutella.End, deflate bool) *outlet {
 	o := &outlet{
-		link: c, conn: c.legs[to], feed: c.side(to.Other()), eager: newEagerWriter(c.legs[to]),
+		link: c, conn: c.legs[to], feed: c.side(to.Other()), socket: newSocket(c.legs[to]),
 		midFrame: true, taken: make(chan struct{}, 1),
 	}
 	if deflate {
@@ -162,7 +162,7 @@ func (o *outlet) put(p []byte) {
 	if o.err != nil || len(p) == 0 {
 		return
 	}
-	if p = p[o.eager.write(p):]; len(p) == 0 {
+	if p = p[o.socket.offer(p):]; len(p) == 0 {
 		return
 	}
 	link, now := o.link.link, o.link.server.Now

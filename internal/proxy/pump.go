@@ -21,6 +21,7 @@ const batchSize = 32 << 10
 type pump struct {
 	conn         *connection
 	src          *net.TCPConn
+	socket       *socket
 	servent      gnutella.Servent
 	side         engine.Side
 	onward, back *outlet
@@ -36,7 +37,7 @@ type pump struct {
 
 func newPump(c *connection, from gnutella.End, early []byte) *pump {
 	return &pump{
-		conn: c, src: c.legs[from], servent: c.servents[from], side: c.side(from),
+		conn: c, src: c.legs[from], socket: newSocket(c.legs[from]), servent: c.servents[from], side: c.side(from),
 		onward: c.outlets[from.Other()], back: c.outlets[from], early: early,
 	}
 }
@@ -114,7 +115,7 @@ func (p *pump) Read(b []byte) (n int, err error) {
 		n = copy(b, p.early)
 		p.early = p.early[n:]
 	} else if err = p.flush(); err == nil {
-		n, err = p.src.Read(b)
+		n, err = p.socket.Read(b)
 	}
 	p.inflation.read += n
 	p.now = p.conn.server.Now()

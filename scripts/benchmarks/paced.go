@@ -72,6 +72,20 @@ func pace(relay *process, links []link, rate int) (cpu, p99 float64) {
 	return cpu / float64(queries) * 1e6, float64(delays[len(delays)*99/100].Microseconds())
 }
 
+// fill brings a gateway's tables to their full size, as on one that has run a while.
+func fill(l link) {
+	for first := uint64(1 << 40); first < 1<<40+300_000; first += batch {
+		var queries []byte
+		for search := range uint64(batch) {
+			queries = appendQuery(queries, muid(first+search, 0), first+search)
+		}
+		check(l.inside.Send(queries))
+		for range batch {
+			must(l.outside.Receive())
+		}
+	}
+}
+
 func paced() {
 	var cpu, added [2]series
 	for range *rounds {
@@ -80,6 +94,7 @@ func paced() {
 		for i, start := range []func() *process{func() *process { return startGateway(far) }, func() *process { return startHAProxy(far, false) }} {
 			relay := start()
 			links := openLinks(500, relay.listen, far, false)
+			fill(links[1])
 			teach(links[0], known)
 			spent, p99 := pace(relay, links, pacedRate)
 			cpu[i], added[i] = append(cpu[i], spent), append(added[i], p99-direct)
@@ -109,6 +124,7 @@ func manyLinks() {
 			}
 			time.Sleep(time.Second)
 			memory[i] = append(memory[i], (relay.residentKiB()-before)/float64(n))
+			fill(links[0])
 			spent, _ := pace(relay, links, pacedRate/2)
 			cpu[i] = append(cpu[i], spent)
 			relay.stop()

@@ -2,6 +2,8 @@ package proxy
 
 import (
 	"net"
+	"syscall"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -26,4 +28,16 @@ func bytesDelivered(conn *net.TCPConn) uint64 { return tcpInfo(conn).Bytes_acked
 func hasUnsent(conn *net.TCPConn) bool {
 	info := tcpInfo(conn)
 	return info.State != unix.BPF_TCP_CLOSE && info.Notsent_bytes+info.Unacked > 0
+}
+
+// recv and send also skip the file layer that read and write go through.
+
+func receive(fd uintptr, p []byte) (int, syscall.Errno) {
+	n, _, errno := syscall.RawSyscall6(unix.SYS_RECVFROM, fd, uintptr(unsafe.Pointer(&p[0])), uintptr(len(p)), 0, 0, 0)
+	return int(n), errno
+}
+
+func send(fd uintptr, p []byte) (int, syscall.Errno) {
+	n, _, errno := syscall.RawSyscall6(unix.SYS_SENDTO, fd, uintptr(unsafe.Pointer(&p[0])), uintptr(len(p)), unix.MSG_NOSIGNAL, 0, 0)
+	return int(n), errno
 }
