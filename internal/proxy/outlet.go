@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"bytes"
 	"net"
 	"sync"
 	"time"
@@ -67,6 +68,9 @@ func (o *outlet) send(p []byte, midFrame bool) error {
 
 // reply queues whole frames, and reports whether there is room for more.
 func (o *outlet) reply(frames []byte) (room bool) {
+	if o.replyAtOnce(frames) {
+		return true
+	}
 	o.mu.Lock()
 	if !o.sealed {
 		o.replies.append(frames)
@@ -87,6 +91,33 @@ func (o *outlet) reply(frames []byte) (room bool) {
 			return false
 		}
 	}
+	return true
+}
+
+// replyAtOnce saves the usual reply a goroutine and a wake-up.
+func (o *outlet) replyAtOnce(frames []byte) (taken bool) {
+	if !o.writing.TryLock() {
+		return false
+	}
+	o.mu.Lock()
+	free := !o.sealed && o.replies.len() == 0 && !o.midFrame && o.err == nil
+	o.mu.Unlock()
+	if !free {
+		o.writing.Unlock()
+		return false
+	}
+	var wire buffer
+	frames = o.encode(frames, &wire)
+	if rest := frames[o.socket.offer(frames):]; len(rest) > 0 {
+		rest = bytes.Clone(rest)
+		o.link.helpers.Go(func() {
+			defer o.writing.Unlock()
+			_ = o.link.guard(func() error { o.put(rest); return nil })
+		})
+	} else {
+		o.writing.Unlock()
+	}
+	wire.release()
 	return true
 }
 
@@ -148,14 +179,17 @@ func (o *outlet) writeReplies() {
 }
 
 func (o *outlet) write(p []byte) {
-	if o.deflater == nil {
-		o.put(p)
-		return
-	}
 	var wire buffer
-	wire.set(o.deflater.Append(wire.bytes(), p))
-	o.put(wire.bytes())
+	o.put(o.encode(p, &wire))
 	wire.release()
+}
+
+func (o *outlet) encode(p []byte, into *buffer) []byte {
+	if o.deflater == nil {
+		return p
+	}
+	into.set(o.deflater.Append(into.bytes(), p))
+	return into.bytes()
 }
 
 func (o *outlet) put(p []byte) {

@@ -18,7 +18,7 @@ var (
 	work    = flag.String("work", "", "a scratch folder")
 	rounds  = flag.Int("rounds", 3, "times that each pair is run")
 	lasting = flag.Duration("time", 5*time.Second, "length of one measurement")
-	minutes = flag.Int("capture-minutes", 85, "length of the capture for replay; 85 make 500 MB")
+	minutes = flag.Int("capture-minutes", 95, "length of the capture for replay; 95 make 500 MB")
 )
 
 var loads = []struct {

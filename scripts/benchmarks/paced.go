@@ -73,9 +73,10 @@ func pace(relay *process, links []link, rate int) (cpu, p99 float64) {
 }
 
 // fill brings a gateway's tables to their full size, as on one that has run a while.
-func fill(l link) {
+func fill(links []link) {
 	for first := uint64(1 << 40); first < 1<<40+300_000; first += batch {
 		var queries []byte
+		l := links[first/batch%uint64(len(links))]
 		for search := range uint64(batch) {
 			queries = appendQuery(queries, muid(first+search, 0), first+search)
 		}
@@ -94,7 +95,7 @@ func paced() {
 		for i, start := range []func() *process{func() *process { return startGateway(far) }, func() *process { return startHAProxy(far, false) }} {
 			relay := start()
 			links := openLinks(500, relay.listen, far, false)
-			fill(links[1])
+			fill(links)
 			teach(links[0], known)
 			spent, p99 := pace(relay, links, pacedRate)
 			cpu[i], added[i] = append(cpu[i], spent), append(added[i], p99-direct)
@@ -124,7 +125,7 @@ func manyLinks() {
 			}
 			time.Sleep(time.Second)
 			memory[i] = append(memory[i], (relay.residentKiB()-before)/float64(n))
-			fill(links[0])
+			fill(links)
 			spent, _ := pace(relay, links, pacedRate/2)
 			cpu[i] = append(cpu[i], spent)
 			relay.stop()
