@@ -1,8 +1,6 @@
 package cachetable
 
 import (
-	"bytes"
-	"net/netip"
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
@@ -10,51 +8,6 @@ import (
 
 // remembered is how many answered MUIDs an entry keeps.
 const remembered = 10
-
-// Neighbor is the servent that a query was sent to.
-type Neighbor struct {
-	Addr   netip.AddrPort
-	Inside bool
-}
-
-// Key names a question put to one neighbor.
-type Key struct {
-	Text     []byte // folded
-	Variant  []byte // the flags and extensions that shape the answer; opaque
-	Neighbor Neighbor
-	TTL      uint8
-
-	// These three are zero unless the key is strict, and Asker unless the
-	// neighbor is inside.
-	Hops  uint8
-	Role  gnutella.Role
-	Asker netip.AddrPort
-
-	// Edition lets a policy record a fresh answer while it serves the old one.
-	Edition uint8
-}
-
-// Equal reports whether k and other name the same question.
-func (k Key) Equal(other Key) bool { return k.equal(&other) }
-
-func (k *Key) equal(o *Key) bool {
-	return k.TTL == o.TTL && k.Hops == o.Hops && k.Role == o.Role && k.Edition == o.Edition &&
-		k.Neighbor == o.Neighbor && k.Asker == o.Asker && bytes.Equal(k.Text, o.Text) && bytes.Equal(k.Variant, o.Variant)
-}
-
-// Clone returns a key that shares no memory with k.
-func (k Key) Clone() Key { return k.cloneInto(nil) }
-
-// cloneInto puts Text and then Variant in room, if that is about the right size.
-func (k Key) cloneInto(room []byte) Key {
-	const slack = 32
-	if size := len(k.Text) + len(k.Variant); cap(room) <= size || cap(room) > size+2*slack {
-		room = make([]byte, 0, (size+slack)/slack*slack)
-	}
-	both := append(append(room[:0], k.Text...), k.Variant...)
-	k.Text, k.Variant = both[:len(k.Text)], both[len(k.Text):]
-	return k
-}
 
 // Hit is a recorded QueryHit, less the MUID and TTL that each replay sets anew.
 type Hit struct {
