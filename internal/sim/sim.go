@@ -24,7 +24,7 @@ type Experiment struct {
 }
 
 // Experiments lists them all.
-var Experiments = []Experiment{gatewayExperiment, dicasExperiment, superPeerExperiment, locawareExperiment}
+var Experiments = []Experiment{gatewayExperiment, dicasExperiment, superPeerExperiment, locawareExperiment, tptcExperiment}
 
 // Parameter is a number that an experiment takes as a flag.
 type Parameter struct {

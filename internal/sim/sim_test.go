@@ -22,6 +22,7 @@ var small = map[string]map[string]float64{
 	"gateway":   {"queries": 6000, "files": 4000},
 	"dicas":     {"peers": 400, "searches": 1200, "files": 5000, "skew": 1.2},
 	"superpeer": {"peers": 1000, "phases": 60_000, "super-peers": 40, "files": 1000, "file-cache": 100},
+	"tptc":      {"peers": 30, "objects": 3000, "capacity": 10, "queries": 3000, "entries": 20},
 	"locaware":  {"peers": 500, "searches": 2000, "files": 1500},
 }
 
@@ -58,6 +59,7 @@ var effects = map[string][]string{
 		"dicas_traffic_vs_uic one_more_step_traffic_vs_uic",
 	},
 	"superpeer": {"one_level_hit_ratio mixed_hit_ratio", "lru_mean_file_hit_ratio mixed_mean_file_hit_ratio", "mixed_unfound lfu_unfound"},
+	"tptc":      {"uniform_leaf_cache_cut uniform_traffic_cut gaussian_traffic_cut pareto_traffic_cut", "binary_pareto_traffic_cut pareto_traffic_cut", "tptc_churn_loss leaf_cache_churn_loss"},
 	"locaware":  {"locaware_download_distance dicas_download_distance", "locaware_traffic dicas_traffic"},
 }
 
