@@ -134,3 +134,25 @@ func (h Hit) splitTrailer() (open, private []byte) {
 	n := min(int(h.trailer[vendorSize]), len(rest))
 	return rest[:n], rest[n:]
 }
+
+// Length returns the file's size, which from 4 GiB on is in the GGEP extension LF.
+func (r Result) Length() uint64 {
+	for p := r.Extensions; len(p) > 0; {
+		block, rest, err := ParseGGEP(p)
+		if err != nil {
+			_, rest, _ = bytes.Cut(p, []byte{extensionSeparator})
+		}
+		for ext := range block.All {
+			if string(ext.ID) != "LF" {
+				continue
+			}
+			if value, err := ext.Value(); err == nil && len(value) <= 8 {
+				var length [8]byte
+				copy(length[:], value)
+				return binary.LittleEndian.Uint64(length[:])
+			}
+		}
+		p = rest
+	}
+	return uint64(r.Size)
+}

@@ -59,6 +59,9 @@ func FuzzHit(f *testing.F) {
 		if len(h.trailer) == 0 && (h.NeedsPush() || !h.Replayable()) {
 			t.Fatal("flags without a trailer")
 		}
+		for r := range h.Results {
+			r.Length()
+		}
 		h.NeedsPush()
 		h.Replayable()
 		if again := AppendHit(nil, h, slices.Collect(h.Results)); !bytes.Equal(again, payload) {
@@ -88,4 +91,12 @@ func FuzzControl(f *testing.F) {
 			t.Fatalf("step %d, %v, stops %v", step, err, stops)
 		}
 	})
+}
+
+func TestLengthOfALargeFile(t *testing.T) {
+	for extensions, want := range map[string]uint64{"urn:sha1:A": 7, "urn:sha1:A\x1C" + ggep(ggepCOBS, "LF", "\x01\x01\x01\x01\x02\x02"): 2 << 32} {
+		if got := (Result{Size: 7, Extensions: []byte(extensions)}).Length(); got != want {
+			t.Errorf("%q: got %d", extensions, got)
+		}
+	}
 }
