@@ -29,7 +29,8 @@ import (
 )
 
 // Policy decides the fate of each cacheable query. It may also be an [Indexer],
-// a [LinkWatcher], an [Eavesdropper], a [DownloadWatcher] or [Local].
+// a [LinkWatcher], an [Eavesdropper], a [DownloadWatcher], a [Cooperator], a
+// [Gossiper] or [Local].
 type Policy interface {
 	// Decide must not keep q or cache after it returns. It may set q.Key.Edition.
 	Decide(q *Query, cache Cache) Action
@@ -126,4 +127,22 @@ type DownloadWatcher interface {
 type Local interface {
 	// Fork returns an empty policy like this one, for some of the neighbors.
 	Fork() Policy
+}
+
+// Cooperator is a policy that shares more with a fleet than exact repeats. Topics are
+// any strings on which its instances agree.
+type Cooperator interface {
+	// Publishes returns the topics under which an entry with hits is published, and
+	// the other entries that go with it.
+	Publishes(key cachetable.Key, hits []cachetable.Hit) (topics []string, with []cachetable.Key)
+	// Wants returns the topics to look up for a query that has missed. What they hold
+	// enters the cache, and the query is decided again.
+	Wants(q *Query) (topics []string)
+}
+
+// Gossiper is a policy whose instances in a fleet keep one another informed.
+type Gossiper interface {
+	// Gossip is called about once a second with every other gateway's message, which
+	// it may keep. It returns its own, of at most 4 MiB, and never changes it after.
+	Gossip(heard map[string][]byte) []byte
 }

@@ -56,8 +56,10 @@ type Counters struct {
 	Outcomes      [outcomes]uint64
 	// WANBytesSaved counts frames at their uncompressed size.
 	WANBytesSaved uint64
-	Usage         cachetable.Usage
-	Left          [cachetable.Removed + 1]uint64
+	// Unshared counts answers that found the queue for the fleet full.
+	Unshared uint64
+	Usage    cachetable.Usage
+	Left     [cachetable.Removed + 1]uint64
 }
 
 func (c *Counters) add(other *Counters) {
@@ -73,5 +75,6 @@ func (c *Counters) add(other *Counters) {
 	sum(c.Outcomes[:], other.Outcomes[:])
 	sum(c.Left[:], other.Left[:])
 	c.WANBytesSaved += other.WANBytesSaved
+	c.Unshared += other.Unshared
 	c.Usage = cachetable.Usage{Entries: c.Usage.Entries + other.Usage.Entries, Hits: c.Usage.Hits + other.Usage.Hits, Bytes: c.Usage.Bytes + other.Usage.Bytes}
 }

@@ -11,6 +11,8 @@ import (
 	"sync"
 	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
+
 	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/policy"
 )
@@ -23,6 +25,8 @@ type Config struct {
 	// Parallel splits the neighbors among shards with locks of their own, if the
 	// policy is [policy.Local]. Eviction is then only close to LRU.
 	Parallel bool
+	// Sharing keeps settled answers for [Engine.Harvest].
+	Sharing bool
 }
 
 // Engine is one cache. It is safe for concurrent use.
@@ -36,6 +40,8 @@ type Engine struct {
 	shards []*shard
 	bySide [2][]*shard
 	budget budget
+	// forgotten is when neighbors were last purged, or nil unless sharing.
+	forgotten *lru.Cache[cachetable.Neighbor, time.Time]
 
 	mu       sync.Mutex // taken last
 	peers    map[cachetable.Neighbor]*peer
@@ -51,8 +57,21 @@ func New(c Config) *Engine {
 	}
 	e.watcher, _ = c.Policy.(policy.LinkWatcher)
 	e.eavesdropper, _ = c.Policy.(policy.Eavesdropper)
+	if c.Sharing {
+		e.forgotten, _ = lru.New[cachetable.Neighbor, time.Time](maxForgotten)
+	}
 	e.makeShards(c)
 	return e
+}
+
+// name is a neighbor's, in the miss table and among the shards.
+func (e *Engine) name(n cachetable.Neighbor) uint64 { return maphash.Comparable(e.seed, n) }
+
+// Lifetime returns how long an answer is served.
+func (e *Engine) Lifetime() time.Duration {
+	e.shards[0].mu.Lock()
+	defer e.shards[0].mu.Unlock()
+	return e.rules.Lifetime
 }
 
 // Counters returns what the engine has done so far.

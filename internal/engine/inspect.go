@@ -22,7 +22,7 @@ func (e *Engine) list(en *entry, now time.Time) Listed {
 		l.State = "incomplete"
 	case !e.settled(en, now):
 		l.State = "settling"
-	case empty(en) && en.State.witnesses < e.witnessesNeeded():
+	case !e.ready(en, now):
 		l.State = "unconfirmed"
 	}
 	return l

@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"hash/maphash"
 	"net/netip"
 	"time"
 
@@ -39,6 +38,7 @@ func (p Endpoint) Identity(side Side) cachetable.Neighbor {
 type peer struct {
 	links      int
 	routeTable uint64 // digest of the last QRP table that it sent
+	hasTable   bool   // it has sent a whole one
 }
 
 // An end is a peer on one link.
@@ -72,7 +72,7 @@ func (e *Engine) Open(ends [2]Endpoint) *Link {
 	for side, p := range ends {
 		n := &l.ends[side]
 		n.Peer = policy.Peer{ID: p.Identity(Side(side)), Servent: p.Servent}
-		n.name = maphash.Comparable(e.seed, n.ID)
+		n.name = e.name(n.ID)
 		if shards := e.bySide[side]; shards != nil {
 			n.shard = shards[n.name%uint64(len(shards))]
 		}
@@ -136,6 +136,8 @@ type Arrival struct {
 	// Partial says that the hits to come for this query are not its whole answer.
 	// Only a driver that replays the past can know that.
 	Partial bool
+	// MayWait says that the driver can ask a fleet before a query is forwarded.
+	MayWait bool
 }
 
 // Verdict is what to do about an arrival.
@@ -146,6 +148,9 @@ type Verdict struct {
 	// Reply is the caller's buffer, with frames for the sender appended.
 	Reply   []byte
 	Outcome Outcome
+	// Wants, unless nil, is the whole verdict: the topics to ask the fleet about. The
+	// driver imports what it gets, and hands the query in again without MayWait.
+	Wants []string
 }
 
 // Handle decides about one frame. It neither changes nor keeps it. A frame that
@@ -181,7 +186,7 @@ func (l *Link) Hangup(side Side, now time.Time) {
 	n.gone = true
 	l.abandonAll(n, now)
 	if e.unregister(l, side) {
-		e.purge(n)
+		e.purge(n, true, now)
 	}
 	if e.watcher != nil && !l.ends[side.Other()].gone {
 		e.watcher.Unlinked(&l.ends[Inside].Peer, &l.ends[Outside].Peer)
@@ -203,8 +208,12 @@ func (l *Link) Close(now time.Time) {
 	l.Hangup(Outside, now)
 }
 
-func (e *Engine) purge(neighbor *end) {
+// purge removes a neighbor's answers. If they are known to be stale, the fleet's are too.
+func (e *Engine) purge(neighbor *end, stale bool, now time.Time) {
 	if e.rules.Purge && neighbor.shard != nil {
 		neighbor.shard.table.RemoveNeighbor(neighbor.ID)
+		if stale {
+			e.forget(neighbor.ID, now)
+		}
 	}
 }

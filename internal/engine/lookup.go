@@ -42,11 +42,7 @@ func (c *lookup) reset() {
 }
 
 func (c *lookup) fit(found *entry) *entry {
-	e := c.shard.engine
-	switch {
-	case found == nil, found.Spoiled(), !e.settled(found, c.query.Now):
-		return nil
-	case empty(found) && (found.State.witnesses < e.witnessesNeeded() || !e.mayMeetSilence(c.query.Hops)):
+	if found == nil || !c.shard.engine.ready(found, c.query.Now) || empty(found) && !c.AllowsSilence() {
 		return nil
 	}
 	return found

@@ -14,7 +14,9 @@ func (l *Link) handleQuery(in *Arrival, v *Verdict) {
 	defer l.unlock()
 	cause := l.noteSent(in)
 	if cached {
-		l.decide(in, &q, cause, v)
+		if l.decide(in, &q, cause, v); v.Wants != nil {
+			return
+		}
 		l.home.counters.Outcomes[v.Outcome]++
 	}
 	l.home.counters.Queries.From[in.From]++
@@ -80,6 +82,12 @@ func (l *Link) decide(in *Arrival, q *question, cause *entry, v *Verdict) {
 	m := miss{link: l.id, ttl: f.TTL()}
 	if v.Outcome == Unseen {
 		action := s.lookup.run(l, in, q)
+		if in.MayWait && action != policy.Answered && s.lookup.query.Key.Edition == 0 {
+			if v.Wants = s.wants(&s.lookup.query); v.Wants != nil {
+				v.Forward = nil
+				return
+			}
+		}
 		v.Outcome = s.lookup.conclude(action, l, in, q, cause, v)
 		if v.Outcome == CacheHit || v.Outcome == Duplicate || v.Outcome == Withheld {
 			v.Forward = nil

@@ -38,6 +38,11 @@ func (e *Engine) settled(en *entry, now time.Time) bool {
 	return e.rules.Settle == 0 || now.UnixNano()-en.State.active >= int64(e.rules.Settle)
 }
 
+// ready reports whether an entry is complete and, if silent, trusted.
+func (e *Engine) ready(en *entry, now time.Time) bool {
+	return !en.Spoiled() && e.settled(en, now) && (!empty(en) || en.State.witnesses >= e.witnessesNeeded())
+}
+
 // Silence proves little: servents quietly drop what they take for a repeat.
 func (e *Engine) witnessesNeeded() uint8 {
 	if e.rules.ConfirmSilence {
@@ -107,7 +112,7 @@ func (l *Link) record(in *Arrival, m *miss) {
 	m.isSource, en.State.source, en.State.wanBytes = true, l.id, m.wanBytes
 	if _, ok := replayable(f); !ok {
 		neighbor.shard.table.Spoil(en)
-	} else if neighbor.shard.store(en, f) {
+	} else if neighbor.shard.store(en, cachetable.Hit{Payload: f.Payload(), Hops: f.Hops()}) {
 		e.unsettle(en, neighbor, in.At)
 	}
 }
@@ -126,7 +131,7 @@ func (l *Link) overhear(in *Arrival) {
 	}
 	if en := from.shard.add(&key, in.At); en != nil {
 		en.State.active = in.At.Add(-e.rules.Settle).UnixNano()
-		from.shard.store(en, in.Frame)
+		from.shard.store(en, cachetable.Hit{Payload: in.Frame.Payload(), Hops: in.Frame.Hops()})
 	}
 }
 
@@ -143,8 +148,8 @@ func (s *shard) add(key *cachetable.Key, now time.Time) *entry {
 	return en
 }
 
-func (s *shard) store(en *entry, f gnutella.Frame) (stored bool) {
-	stored = s.table.Append(en, cachetable.Hit{Payload: f.Payload(), Hops: f.Hops()})
+func (s *shard) store(en *entry, hit cachetable.Hit) (stored bool) {
+	stored = s.table.Append(en, hit)
 	if stored && s.indexer != nil {
 		s.indexer.Heard(en.Key(), en.Hits()[len(en.Hits())-1])
 	}
@@ -159,7 +164,10 @@ type pending struct {
 
 // unsettle restarts an entry's wait, and lists it where a hangup will find it.
 func (e *Engine) unsettle(en *entry, neighbor *end, now time.Time) {
-	if en.State.active = now.UnixNano(); e.rules.Settle == 0 {
+	if en.State.active = now.UnixNano(); e.forgotten != nil && en.Key().Edition == 0 {
+		neighbor.shard.offer(en)
+	}
+	if e.rules.Settle == 0 {
 		return
 	}
 	list := neighbor.unsettled

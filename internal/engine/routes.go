@@ -41,16 +41,17 @@ func (l *Link) handleQRP(in *Arrival) {
 	r.digest = maphash.Comparable(e.seed, [2]uint64{r.digest, message})
 	switch {
 	case err != nil, step == gnutella.QRPLastPatch, resized, sender.peer.routeTable == 0:
-		e.finishUpdate(sender)
+		e.finishUpdate(sender, in.At)
+		sender.peer.hasTable = sender.peer.hasTable || step == gnutella.QRPLastPatch
 	case r.started.IsZero():
 		r.started = in.At
 	}
 }
 
-func (e *Engine) finishUpdate(sender *end) {
+func (e *Engine) finishUpdate(sender *end, now time.Time) {
 	r := &sender.routes
 	if r.digest != r.known && r.digest != sender.peer.routeTable {
-		e.purge(sender)
+		e.purge(sender, sender.peer.hasTable, now)
 	}
 	r.known, sender.peer.routeTable, r.started = r.digest, r.digest, time.Time{}
 }
@@ -64,6 +65,6 @@ func (e *Engine) routesSteady(neighbor *end, now time.Time) bool {
 	if now.Sub(r.started) < patchWait {
 		return false
 	}
-	e.finishUpdate(neighbor)
+	e.finishUpdate(neighbor, now)
 	return true
 }

@@ -25,6 +25,7 @@ type shard struct {
 	misses   *cmt.Table[miss]
 	lookup   lookup
 	counters Counters
+	outbox   []pending        // if sharing
 	reported cachetable.Usage // what the budget knows of
 	oldest   atomic.Int64     // the last use of its next victim, as of that report
 }

@@ -27,7 +27,8 @@ const Default = "gateway"
 type Options struct {
 	IndexSize     int
 	Withhold      bool
-	Groups, Group int // Group is negative for all
+	Fleet         bool // there is a store
+	Groups, Group int  // Group is negative for all
 	Recheck       time.Duration
 	Replacement   superpeer.Replacement
 	Inside, Near  []netip.Prefix
@@ -44,7 +45,7 @@ var builtin = map[string]func(Options) policy.Policy{
 	"uic":   func(o Options) policy.Policy { return uic.New(o.IndexSize) },
 	"dicas": func(o Options) policy.Policy {
 		return dicas.New(dicas.Options{
-			Size: o.IndexSize, Groups: o.Groups, Group: o.Group, Withhold: o.Withhold,
+			Size: o.IndexSize, Groups: o.Groups, Group: o.Group, Fleet: o.Fleet, Withhold: o.Withhold,
 			Update: dicas.Update{OneMoreStep: true, Trust: o.Recheck, Backtrack: true},
 		})
 	},

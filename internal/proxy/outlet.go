@@ -68,7 +68,7 @@ func (o *outlet) send(p []byte, midFrame bool) error {
 
 // reply queues whole frames, and reports whether there is room for more.
 func (o *outlet) reply(frames []byte) (room bool) {
-	if o.replyAtOnce(frames) {
+	if len(frames) == 0 || o.replyAtOnce(frames) {
 		return true
 	}
 	o.mu.Lock()

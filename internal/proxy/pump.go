@@ -33,6 +33,7 @@ type pump struct {
 	midFrame   bool   // the stream so far stops inside a frame
 	senderBusy bool
 	inflation  inflation
+	waiting    waiting
 }
 
 func newPump(c *connection, from gnutella.End, early []byte) *pump {
@@ -50,6 +51,7 @@ func (p *pump) run() error {
 	}
 	frames, inflater := p.servent.Frames(p)
 	err := p.relayFrames(frames)
+	p.waiting.queries.Wait()
 	p.conn.link.Hangup(p.side, p.conn.server.Now())
 	finished := inflater != nil && inflater.Finished()
 	if err = errors.Join(err, p.flush(), p.onward.finish(finished)); err != nil || !finished {
@@ -94,19 +96,30 @@ func (p *pump) decide(f gnutella.Frame) (forward []byte) {
 		replies = p.replies.bytes()
 		p.conn.queries.Add(1)
 	case gnutella.TypeBye:
+		p.waiting.queries.Wait()
 		p.onward.seal()
 	}
-	v := p.conn.link.Handle(engine.Arrival{From: p.side, Frame: f, At: p.now, SenderBusy: p.senderBusy}, replies)
+	in := engine.Arrival{From: p.side, Frame: f, At: p.now, SenderBusy: p.senderBusy}
+	var v engine.Verdict
+	if s.Fleet == nil {
+		v = p.conn.link.Handle(in, replies)
+	} else {
+		v = p.handleInFleet(in, replies)
+	}
 	if len(v.Reply) > len(replies) {
 		p.replies.set(v.Reply)
 	}
-	if v.Outcome == engine.CacheHit {
+	p.note(f, v.Outcome)
+	return v.Forward
+}
+
+func (p *pump) note(f gnutella.Frame, outcome engine.Outcome) {
+	if outcome == engine.CacheHit {
 		p.conn.cacheHits.Add(1)
 	}
-	if s.LogQueries && v.Outcome != engine.Unseen {
-		s.logQuery(p.src, f, v.Outcome.String())
+	if s := p.conn.server; s.LogQueries && outcome != engine.Unseen {
+		s.logQuery(p.src, f, outcome.String())
 	}
-	return v.Forward
 }
 
 // Read is the frames' source.

@@ -22,6 +22,8 @@ type Config struct {
 	Caches []stats.Setup
 	// Shadow changes no byte of any connection.
 	Shadow bool
+	// Fleet, unless nil, is asked about queries that miss.
+	Fleet  Fleet
 	Limits Limits // at the start; see SetLimits
 	Log    *slog.Logger
 	// LogQueries logs each query in a cached direction, with its text.
@@ -64,7 +66,7 @@ func New(c Config) *Server {
 		s.scorer = score.New(c.Caches)
 	} else {
 		cache := c.Caches[0].Config
-		cache.Parallel = true
+		cache.Parallel, cache.Sharing = true, c.Fleet != nil
 		s.engine = engine.New(cache)
 	}
 	s.SetLimits(c.Limits)

@@ -29,6 +29,9 @@ type Options struct {
 	Groups int
 	// Group is the one that this gateway hosts, or negative for all of them.
 	Group int
+	// Fleet says that other gateways host the other groups. Their answers are then
+	// fetched and published, but held only for a moment.
+	Fleet bool
 	// Withhold turns adaptive search on. It loses results unless the neighbors run
 	// DiCAS too.
 	Withhold bool
@@ -40,9 +43,10 @@ type Options struct {
 type Policy struct {
 	*uic.Policy
 	links.Map
-	options Options
-	checks  *simplelru.LRU[string, *check]
-	failed  *simplelru.LRU[netip.AddrPort, time.Time]
+	options  Options
+	checks   *simplelru.LRU[string, *check]
+	visitors *simplelru.LRU[string, check] // other groups' questions, the oldest first
+	failed   *simplelru.LRU[netip.AddrPort, time.Time]
 }
 
 // A check is the one query that is let through to see whether an answer still
@@ -58,6 +62,7 @@ type check struct {
 func New(o Options) *Policy {
 	p := &Policy{Policy: uic.New(o.Size), options: o}
 	p.checks, _ = simplelru.NewLRU[string, *check](max(o.Size, 1), nil)
+	p.visitors, _ = simplelru.NewLRU[string, check](max(o.Size, 1), nil)
 	p.failed, _ = simplelru.NewLRU[netip.AddrPort, time.Time](maxFailed, nil)
 	return p
 }
@@ -66,8 +71,11 @@ func New(o Options) *Policy {
 func (p *Policy) Decide(q *policy.Query, cache policy.Cache) policy.Action {
 	o, action := p.options, policy.Pass
 	group := Group(q.Key.Text, o.Groups)
+	p.dismissVisitors(q.Now, cache)
 	if o.Group < 0 || o.Group == group {
 		action = p.answer(q, cache)
+	} else if o.Fleet {
+		action = p.visit(q, cache)
 	}
 	if action != policy.Answered && o.Withhold && !o.Search.Reaches(q, p.Neighbors(q.Asker), o.Groups) {
 		return policy.Withhold
@@ -105,6 +113,22 @@ func (p *Policy) answer(q *policy.Query, cache policy.Cache) policy.Action {
 		return policy.Learn
 	}
 	return p.Policy.Decide(q, cache)
+}
+
+// visit handles a query of another gateway's group. Its answer stays just long enough
+// to settle and be published, and for the query's copies on other links.
+func (p *Policy) visit(q *policy.Query, cache policy.Cache) policy.Action {
+	if question := uic.Question(q.Key); !p.visitors.Contains(question) {
+		p.visitors.Add(question, check{key: q.Key.Clone(), began: q.Now})
+	}
+	return p.Policy.Decide(q, cache)
+}
+
+func (p *Policy) dismissVisitors(now time.Time, cache policy.Cache) {
+	for _, v, ok := p.visitors.GetOldest(); ok && now.Sub(v.began) >= checkTime; _, v, ok = p.visitors.GetOldest() {
+		p.visitors.RemoveOldest()
+		p.Evict(v.key, cache)
+	}
 }
 
 // conclude ends a check that has its answer or has had its time. It reports whether

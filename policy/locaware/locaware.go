@@ -55,6 +55,7 @@ type Policy struct {
 	exact   *uic.Policy // for searches whose words are not in the names that they find
 	index   *Index[*source]
 	sources map[*byte][]*source // by entry
+	filters map[string][]byte   // of the other gateways
 }
 
 // A source is one cached hit.

@@ -119,6 +119,14 @@ func (p *Policy) Overhear(from, to *policy.Peer, hit gnutella.Hit, hops uint8) (
 	return gnutella.AppendFolded(nil, text[:min(len(text), maxName)])
 }
 
+// Publishes opens the file cache to the other super-peers.
+func (p *Policy) Publishes(key cachetable.Key, hits []cachetable.Hit) (topics []string, with []cachetable.Key) {
+	return p.answers.Publishes(key, hits)
+}
+
+// Wants is the search among super-peers. What it finds enters this file cache too.
+func (p *Policy) Wants(q *policy.Query) []string { return p.answers.Wants(q) }
+
 func overheard(key cachetable.Key) bool { return key.TTL == 0 }
 
 // Added does nothing: an entry counts from its first hit.

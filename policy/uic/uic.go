@@ -91,6 +91,14 @@ func (p *Policy) Evict(key cachetable.Key, cache policy.Cache) {
 	}
 }
 
+// Publishes shares all the answers to a question under that question.
+func (p *Policy) Publishes(key cachetable.Key, _ []cachetable.Hit) (topics []string, with []cachetable.Key) {
+	return []string{Question(key)}, slices.Clone(p.index.Lookup(Question(key)))
+}
+
+// Wants asks the fleet the same question.
+func (*Policy) Wants(q *policy.Query) []string { return []string{Question(q.Key)} }
+
 // Added does nothing: an entry is indexed at its first hit.
 func (*Policy) Added(cachetable.Key) {}
 
