@@ -30,6 +30,11 @@ groups:
         expr: increase(gwproxy_rule_repairs_total[1h]) > 3
         labels: {severity: warning}
         annotations: {summary: Another program keeps removing the firewall rules.}
+      - alert: GwproxyAlone
+        expr: gwproxy_store_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: The fleet's store is down or slow. The gateway caches on its own.}
       - alert: GwproxyReloadFailed
         expr: gwproxy_reload_ok == 0
         for: 5m

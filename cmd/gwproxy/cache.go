@@ -9,14 +9,15 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/gwproxy/gwproxy/internal/admin"
+	"github.com/gwproxy/gwproxy/internal/engine"
 )
 
 func newCache() *cobra.Command {
 	return group("cache", "List or purge a running gateway's cache", newCacheList(), newCachePurge())
 }
 
-func filterFlags(cmd *cobra.Command) *admin.Filter {
-	var f admin.Filter
+func filterFlags(cmd *cobra.Command) *engine.Filter {
+	var f engine.Filter
 	cmd.Flags().StringVar(&f.Query, "query", "", "only entries for this search `text`")
 	cmd.Flags().StringVar(&f.Neighbor, "neighbor", "", "only entries of the neighbor at this `address`, with or without a port")
 	cmd.Flags().StringVar(&f.Provider, "provider", "", "only entries with a hit from this `address`, with or without a port")
@@ -51,7 +52,7 @@ func newCachePurge() *cobra.Command {
 	filter := filterFlags(cmd)
 	cmd.Flags().BoolVar(&filter.All, "all", false, "remove every entry")
 	return ask(cmd, func(c admin.Client) (admin.Purged, error) {
-		if *filter == (admin.Filter{}) {
+		if *filter == (engine.Filter{}) {
 			return admin.Purged{}, wrongCallf("say what to purge: --query, --neighbor, --provider or --all")
 		}
 		if _, err := filter.Matcher(); err != nil {
@@ -59,6 +60,7 @@ func newCachePurge() *cobra.Command {
 		}
 		return c.Purge(cmd.Context(), *filter)
 	}, func(w io.Writer, p admin.Purged) error {
+		warn(cmd, p.Warning)
 		_, err := fmt.Fprintf(w, "Entries purged: %d\n", p.Entries)
 		return err
 	})

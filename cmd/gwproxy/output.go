@@ -57,3 +57,9 @@ func (a advance) Write(p []byte) (int, error) {
 	_ = a.Add(len(p))
 	return len(p), nil
 }
+
+func warn(cmd *cobra.Command, warning string) {
+	if warning != "" {
+		fmt.Fprintf(cmd.ErrOrStderr(), "gwproxy: warning: %s\n", warning)
+	}
+}

@@ -89,7 +89,7 @@ func (r *replayCommand) run(cmd *cobra.Command, files []string) (err error) {
 		return err
 	}
 	for _, warning := range result.Capture.Warnings {
-		fmt.Fprintf(cmd.ErrOrStderr(), "gwproxy: warning: %s\n", warning)
+		warn(cmd, warning)
 	}
 	if c := result.Capture; c.InsideInferred && len(c.Inside) > 0 && (r.json || r.csv || r.frames) {
 		fmt.Fprintf(cmd.ErrOrStderr(), "gwproxy: inferred the inside to be %v; set it with --inside\n", c.Inside)

@@ -70,7 +70,7 @@ func newRulesRemove() *cobra.Command {
 			return err
 		}
 		if intercept.Running() {
-			fmt.Fprintln(cmd.ErrOrStderr(), "gwproxy: warning: a gateway is running, and will put its rules back")
+			warn(cmd, "a gateway is running, and will put its rules back")
 		}
 		switch out := cmd.OutOrStdout(); {
 		case *asJSON:

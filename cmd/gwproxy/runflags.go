@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"os"
 	"strconv"
 
 	"github.com/spf13/pflag"
@@ -13,6 +14,7 @@ import (
 	"github.com/gwproxy/gwproxy/internal/admin"
 	"github.com/gwproxy/gwproxy/internal/daemon"
 	"github.com/gwproxy/gwproxy/internal/engine"
+	"github.com/gwproxy/gwproxy/internal/fleet"
 	"github.com/gwproxy/gwproxy/internal/proxy"
 )
 
@@ -23,13 +25,14 @@ const (
 
 // runFlags are the options of a gateway.
 type runFlags struct {
-	fs        *pflag.FlagSet
-	cache     cacheFlags
-	config    daemon.Config
-	logLevel  slog.Level
-	level     slog.LevelVar // in force
-	logFormat string
-	token     tokenFlags
+	fs             *pflag.FlagSet
+	cache          cacheFlags
+	config         daemon.Config
+	logLevel       slog.Level
+	level          slog.LevelVar // in force
+	logFormat      string
+	token          tokenFlags
+	store, storeCA string
 }
 
 func newRunFlags(fs *pflag.FlagSet) *runFlags {
@@ -56,6 +59,11 @@ func newRunFlags(fs *pflag.FlagSet) *runFlags {
 	define(fs, &c.Limits.Handshake, "handshake-timeout", "time", limits.Handshake.String(), parsePeriod, "how long a handshake may take before the connection is only tunneled")
 	define(fs, &c.Limits.HalfClose, "half-close-timeout", "time", limits.HalfClose.String(), parsePeriod, "how long a half-closed connection may be idle")
 	define(fs, &c.Drain, "drain", "time", "5s", parseWait, "how long running connections get at shutdown")
+
+	// Not checked as it is read: that error would quote its password.
+	fs.StringVar(&r.store, "store", "", "share the cache through Redis or Valkey at this `url`; GWPROXY_STORE_PASSWORD can hold its password")
+	fs.StringVar(&r.storeCA, "store-ca", "", "a PEM `file` of the authorities to trust for rediss://, in place of the system's")
+	define(fs, &c.StoreWait, "store-wait", "time", "10ms", parsePeriod, "how long a query that misses waits for the store")
 
 	define(fs, &r.logLevel, "log-level", "level", "info", parseLevel, "debug, info, warn or error")
 	define(fs, &r.logFormat, "log-format", "format", "text", oneOf("text", "json"), "text or json")
@@ -86,6 +94,7 @@ func (r *runFlags) resolve(logs io.Writer) (daemon.Config, error) {
 	if c.Shadow && !r.fs.Changed("mode") {
 		r.cache.modes = []engine.Mode{engine.Forward, engine.Reverse}
 	}
+	r.cache.options.Fleet = r.store != ""
 	caches, err := r.cache.caches(c.Intercept.Inside)
 	if err != nil {
 		return c, err
@@ -93,10 +102,17 @@ func (r *runFlags) resolve(logs io.Writer) (daemon.Config, error) {
 	if c.AdminToken, err = r.token.read(); err != nil {
 		return c, err
 	}
+	if r.store != "" {
+		if c.Store, err = fleet.ParseAddress(r.store, r.storeCA, os.Getenv("GWPROXY_STORE_PASSWORD")); err != nil {
+			return c, wrongCallf("--store: %w", err)
+		}
+	}
 	method := c.Intercept.Method
 	switch {
 	case len(caches) > 1 && !c.Shadow:
 		return c, wrongCallf("a gateway runs one mode and one policy: use --mode both to cache both directions, or --shadow to compare")
+	case c.Shadow && c.Store.IsSet():
+		return c, wrongCallf("a shadow measures this gateway alone: drop --store or --shadow")
 	case c.Admin != "" && !admin.IsLoopback(c.Admin) && c.AdminToken == "":
 		return c, wrongCallf("--admin %s is not on loopback, so it needs a token: give --admin-token-file", c.Admin)
 	case c.Upstream == "" && len(c.Intercept.Inside) == 0:

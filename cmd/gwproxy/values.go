@@ -140,11 +140,22 @@ var sizeUnits = map[string]float64{
 	"k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "kib": 1 << 10, "mib": 1 << 20, "gib": 1 << 30, "tib": 1 << 40,
 }
 
-func parseSize(text string) (int, error) {
+var errSize = errors.New("use a size such as 64KiB, 256MiB or 2GB")
+
+func parseBytes(text string) (uint64, error) {
 	number := strings.TrimRight(text, "bBgGiIkKmMtT")
 	n, err := strconv.ParseFloat(strings.TrimSpace(number), 64)
-	if n *= sizeUnits[strings.ToLower(text[len(number):])]; err == nil && n >= 1 && n < 1<<60 {
-		return int(n), nil
+	unit, known := sizeUnits[strings.ToLower(text[len(number):])]
+	if n *= unit; err == nil && known && n >= 0 && n < 1<<60 {
+		return uint64(math.Round(n)), nil
 	}
-	return 0, errors.New("use a size such as 64KiB, 256MiB or 2GB")
+	return 0, errSize
+}
+
+func parseSize(text string) (int, error) {
+	n, err := parseBytes(text)
+	if err != nil || n == 0 {
+		return 0, errSize
+	}
+	return int(n), nil
 }

@@ -3,6 +3,7 @@
 package admin
 
 import (
+	"context"
 	"fmt"
 	"net/http"
 	"net/http/pprof"
@@ -12,6 +13,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/gwproxy/gwproxy/internal/catalog"
+	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/proxy"
 	"github.com/gwproxy/gwproxy/internal/stats"
 )
@@ -21,9 +24,9 @@ type Gateway interface {
 	Status() Status
 	History() []Sample
 	Links() []proxy.LinkInfo
-	// List returns at most limit entries, and Purge how many it removed.
-	List(f Filter, limit int) Listing
-	Purge(f Filter) int
+	List(f engine.Filter, limit int) Listing
+	Purge(ctx context.Context, f engine.Filter) Purged
+	Find(ctx context.Context, q catalog.Query) catalog.Listing
 }
 
 // Status is a gateway's state, with its statistics.
@@ -41,8 +44,17 @@ type Status struct {
 	Failures  map[string]uint64 `json:"failures"`
 	Repairs   uint64            `json:"rule_repairs"`
 	// ReloadOK is false while the configuration file holds an error.
-	ReloadOK bool `json:"reload_ok"`
+	ReloadOK bool   `json:"reload_ok"`
+	Store    *Store `json:"store,omitempty"` // nil on a lone gateway
 	stats.Report
+}
+
+// Store is how sharing with a fleet goes.
+type Store struct {
+	Address string `json:"address"`
+	// Up is false while the store is down or slow, and the gateway is on its own.
+	Up     bool              `json:"up"`
+	Events map[string]uint64 `json:"events"`
 }
 
 // Sample is the runs as they were at one time.
@@ -68,6 +80,7 @@ func NewServer(g Gateway, token string) *http.Server {
 	private.HandleFunc("GET /debug/pprof/", pprof.Index)
 	private.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
 	private.Handle("GET /api/cache", checked(func(r *http.Request) (any, error) { return list(g, r) }))
+	private.Handle("GET /api/find", checked(func(r *http.Request) (any, error) { return find(g, r) }))
 	private.Handle("POST /api/cache/purge", checked(func(r *http.Request) (any, error) { return purge(g, r) }))
 
 	mux := http.NewServeMux()

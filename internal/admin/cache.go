@@ -1,7 +1,6 @@
 package admin
 
 import (
-	"bytes"
 	"cmp"
 	"encoding/json"
 	"errors"
@@ -13,8 +12,8 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/internal/catalog"
 	"github.com/gwproxy/gwproxy/internal/engine"
 )
 
@@ -23,41 +22,6 @@ const (
 	DefaultListed = 100
 	MaxListed     = 10_000
 )
-
-// Filter selects entries. All that is set must match.
-type Filter struct {
-	Query    string `json:"query,omitempty"`    // the whole text; case and spacing are ignored
-	Neighbor string `json:"neighbor,omitempty"` // an address, with or without a port
-	Provider string `json:"provider,omitempty"` // likewise, in any of the entry's hits
-	// All must be set to purge with no other field.
-	All bool `json:"all,omitempty"`
-}
-
-// Matcher checks the filter, and returns it as a function.
-func (f Filter) Matcher() (func(engine.Listed) bool, error) {
-	text := gnutella.AppendFolded(nil, []byte(f.Query))
-	isNeighbor, errNeighbor := matchAddress("neighbor", f.Neighbor)
-	isProvider, errProvider := matchAddress("provider", f.Provider)
-	provides := func(h cachetable.Hit) bool {
-		hit, err := gnutella.ParseHit(h.Payload)
-		return err == nil && isProvider(hit.Provider)
-	}
-	return func(e engine.Listed) bool {
-		return (f.Query == "" || bytes.Equal(e.Key.Text, text)) && isNeighbor(e.Key.Neighbor.Addr) &&
-			(f.Provider == "" || slices.ContainsFunc(e.Hits, provides))
-	}, cmp.Or(errNeighbor, errProvider)
-}
-
-func matchAddress(what, text string) (func(netip.AddrPort) bool, error) {
-	if exact, err := netip.ParseAddrPort(text); err == nil {
-		return func(a netip.AddrPort) bool { return a == exact }, nil
-	}
-	addr, err := netip.ParseAddr(text)
-	if err != nil && text != "" {
-		return nil, fmt.Errorf("%s %q is not an address such as 192.0.2.7 or 192.0.2.7:6346", what, text)
-	}
-	return func(a netip.AddrPort) bool { return text == "" || a.Addr() == addr }, nil
-}
 
 // Listing is some of the cache's entries.
 type Listing struct {
@@ -101,12 +65,14 @@ func Describe(l engine.Listed, now time.Time) Entry {
 
 // Purged is the answer to a purge.
 type Purged struct {
-	Entries int `json:"purged"`
+	Entries int `json:"purged"` // on this gateway
+	// Warning says why the rest of a fleet has not been told yet.
+	Warning string `json:"warning,omitempty"`
 }
 
 func list(g Gateway, r *http.Request) (Listing, error) {
 	q := r.URL.Query()
-	f := Filter{Query: q.Get("query"), Neighbor: q.Get("neighbor"), Provider: q.Get("provider")}
+	f := engine.Filter{Query: q.Get("query"), Neighbor: q.Get("neighbor"), Provider: q.Get("provider")}
 	limit, err := strconv.Atoi(cmp.Or(q.Get("limit"), strconv.Itoa(DefaultListed)))
 	if err != nil || limit < 1 || limit > MaxListed {
 		return Listing{}, fmt.Errorf("limit must be from 1 to %d", MaxListed)
@@ -122,17 +88,36 @@ func purge(g Gateway, r *http.Request) (Purged, error) {
 	if r.Header.Get("Content-Type") != "application/json" {
 		return Purged{}, errors.New("send a filter as application/json")
 	}
-	var f Filter
+	var f engine.Filter
 	body := json.NewDecoder(io.LimitReader(r.Body, 16<<10))
 	body.DisallowUnknownFields()
 	if err := body.Decode(&f); err != nil {
 		return Purged{}, fmt.Errorf("reading the filter: %w", err)
 	}
-	if f == (Filter{}) {
+	if f == (engine.Filter{}) {
 		return Purged{}, errors.New("give a query, a neighbor, a provider, or all")
 	}
 	if _, err := f.Matcher(); err != nil {
 		return Purged{}, err
 	}
-	return Purged{g.Purge(f)}, nil
+	return g.Purge(r.Context(), f), nil
+}
+
+func find(g Gateway, r *http.Request) (catalog.Listing, error) {
+	var wrong error
+	number := func(name string, otherwise, most uint64) uint64 {
+		n, err := strconv.ParseUint(cmp.Or(r.URL.Query().Get(name), strconv.FormatUint(otherwise, 10)), 10, 64)
+		if err != nil || n > most {
+			wrong = fmt.Errorf("%s must be a whole number up to %d", name, most)
+		}
+		return n
+	}
+	q := catalog.Query{
+		MinSize: number("min_size", 0, catalog.AnySize), MaxSize: number("max_size", catalog.AnySize, catalog.AnySize),
+		Prefix: r.URL.Query().Get("prefix"), Limit: int(number("limit", catalog.DefaultLimit, catalog.MaxLimit)),
+	}
+	if wrong != nil {
+		return catalog.Listing{}, wrong
+	}
+	return g.Find(r.Context(), q), nil
 }

@@ -12,6 +12,9 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/gwproxy/gwproxy/internal/catalog"
+	"github.com/gwproxy/gwproxy/internal/engine"
 )
 
 // Client asks a running gateway.
@@ -24,16 +27,22 @@ func (c Client) Status(ctx context.Context) (s Status, err error) {
 }
 
 // List returns cache entries.
-func (c Client) List(ctx context.Context, f Filter, limit int) (l Listing, err error) {
+func (c Client) List(ctx context.Context, f engine.Filter, limit int) (l Listing, err error) {
 	q := url.Values{"query": {f.Query}, "neighbor": {f.Neighbor}, "provider": {f.Provider}, "limit": {strconv.Itoa(limit)}}
 	err = c.call(ctx, "/api/cache?"+q.Encode(), nil, &l)
 	return l, err
 }
 
 // Purge removes cache entries.
-func (c Client) Purge(ctx context.Context, f Filter) (p Purged, err error) {
+func (c Client) Purge(ctx context.Context, f engine.Filter) (p Purged, err error) {
 	err = c.call(ctx, "/api/cache/purge", f, &p)
 	return p, err
+}
+
+// Find lists the files that the gateway, or its fleet, knows.
+func (c Client) Find(ctx context.Context, q catalog.Query) (l catalog.Listing, err error) {
+	err = c.call(ctx, fmt.Sprintf("/api/find?min_size=%d&max_size=%d&limit=%d&prefix=%s", q.MinSize, q.MaxSize, q.Limit, url.QueryEscape(q.Prefix)), nil, &l)
+	return l, err
 }
 
 // call posts body if there is one, and decodes the answer.

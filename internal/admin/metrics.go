@@ -31,6 +31,9 @@ var (
 	failures    = counter("connection_failures", "Connections that the proxy refused or cut.", "cause")
 	frames      = counter("frames", "Frames that arrived on Gnutella links.", "direction", "type")
 
+	storeUp     = gauge("store_up", "With --store: 0 while it is down or slow, and the gateway is on its own.")
+	storeEvents = counter("store_events", "With --store: lookups by result, answers published or dropped, and faults.", "event")
+
 	queries  = counter("queries", "Queries by where they came from or went.", perRun("leg")...)
 	hits     = counter("hits", "QueryHit messages by where they came from or went, served ones included.", perRun("leg")...)
 	lookups  = counter("cache_lookups", "Queries in a cached direction, by outcome.", perRun("outcome")...)
@@ -72,6 +75,10 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	emit(active, float64(report.Active))
 	emit(limit, float64(report.Limit))
 	emitEach(failures, report.Failures)
+	if report.Store != nil {
+		emit(storeUp, truth(report.Store.Up))
+		emitEach(storeEvents, report.Store.Events)
+	}
 	emitEach(connections, report.Connections.ByName())
 	emitEach(frames, report.Frames.Outbound.ByName(), "outbound")
 	emitEach(frames, report.Frames.Inbound.ByName(), "inbound")

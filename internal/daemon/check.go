@@ -1,11 +1,13 @@
 package daemon
 
 import (
+	"context"
 	"fmt"
 	"net"
 	"strings"
 
 	"github.com/gwproxy/gwproxy/intercept"
+	"github.com/gwproxy/gwproxy/internal/fleet"
 	"github.com/gwproxy/gwproxy/internal/proxy"
 )
 
@@ -15,6 +17,9 @@ func Check(c Config) (found []intercept.Finding) {
 		found = intercept.Check(c.Intercept)
 	}
 	found = append(found, descriptorFindings(c)...)
+	if c.Store.IsSet() {
+		found = append(found, checkStore(c.Store))
+	}
 	if intercept.Running() {
 		return append(found, intercept.Finding{Severity: intercept.Fine, Problem: "a gateway is running, so its ports were not tried"})
 	}
@@ -32,6 +37,15 @@ func Check(c Config) (found []intercept.Finding) {
 		found = append(found, intercept.Finding{Severity: intercept.Fine, Problem: a.address + " is free for " + a.flag})
 	}
 	return found
+}
+
+func checkStore(address fleet.Address) intercept.Finding {
+	client, err := address.Connect(context.Background())
+	if err != nil {
+		return intercept.Finding{Severity: intercept.Warning, Problem: fmt.Sprintf("%v cannot be used, so the gateway would run alone (%v)", address, err), Remedy: "check the store, its password and --store-ca"}
+	}
+	client.Close()
+	return intercept.Finding{Severity: intercept.Fine, Problem: address.String() + " answers"}
 }
 
 func descriptorFindings(c Config) []intercept.Finding {

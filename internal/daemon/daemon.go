@@ -16,6 +16,7 @@ import (
 
 	"github.com/gwproxy/gwproxy/intercept"
 	"github.com/gwproxy/gwproxy/internal/admin"
+	"github.com/gwproxy/gwproxy/internal/fleet"
 	"github.com/gwproxy/gwproxy/internal/proxy"
 )
 
@@ -33,12 +34,16 @@ type Config struct {
 	AdminToken string
 	Drain      time.Duration
 	Version    string
+	// Store, if set, is shared with other gateways, and waited for at most StoreWait.
+	Store     fleet.Address
+	StoreWait time.Duration
 }
 
 // Daemon is a running gateway.
 type Daemon struct {
 	*proxy.Server
 	front      front
+	fleet      *fleet.Fleet // nil on a lone gateway
 	started    time.Time
 	closeAdmin func() error
 	stopChores context.CancelFunc
@@ -57,7 +62,12 @@ type Daemon struct {
 // Start returns once connections are being carried. If it fails, it leaves
 // nothing behind.
 func Start(c Config) (_ *Daemon, err error) {
-	d := &Daemon{Server: proxy.New(c.Config), config: c, started: time.Now(), closeAdmin: func() error { return nil }}
+	d := &Daemon{config: c, started: time.Now(), closeAdmin: func() error { return nil }}
+	if c.Store.IsSet() {
+		d.fleet = fleet.New(fleet.Config{Address: c.Store, Wait: c.StoreWait, Rules: c.Caches[0].Config.Rules, Log: c.Log})
+		c.Fleet = d.fleet
+	}
+	d.Server = proxy.New(c.Config)
 	if d.front, err = openFront(c); err != nil {
 		return nil, explainListen(err, "--listen")
 	}
@@ -71,6 +81,9 @@ func Start(c Config) (_ *Daemon, err error) {
 	// Connections wait in the listener's backlog from the first rule on.
 	if err := d.front.Install(); err != nil {
 		return nil, errors.Join(err, d.front.Close(), d.closeAdmin())
+	}
+	if d.fleet != nil {
+		d.fleet.Start(d.Engines()[0], d.Now)
 	}
 	d.Serve(d.front.Listener(), d.front.route)
 	d.startChores()
@@ -144,6 +157,9 @@ func (d *Daemon) Stop(ctx context.Context) error {
 	defer cancel()
 	d.Shutdown(ctx)
 	_ = d.closeAdmin()
+	if d.fleet != nil {
+		defer d.fleet.Stop()
+	}
 	if err := d.front.Close(); err != nil {
 		return fmt.Errorf("removing the rules: %w: run 'gwproxy rules remove'", err)
 	}

@@ -2,11 +2,13 @@ package daemon
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"slices"
 	"time"
 
 	"github.com/gwproxy/gwproxy/internal/admin"
+	"github.com/gwproxy/gwproxy/internal/catalog"
 	"github.com/gwproxy/gwproxy/internal/engine"
 )
 
@@ -15,6 +17,9 @@ func (d *Daemon) Status() admin.Status {
 	s := admin.Status{
 		Seconds: int64(time.Since(d.started).Seconds()), Intercept: d.front.method(), FailsOpen: d.front.FailsOpen(),
 		Shadow: d.Shadow, Active: d.Active(), Limit: d.Limit(), Failures: d.Failures(), Report: d.Report(),
+	}
+	if f := d.fleet; f != nil {
+		s.Store = &admin.Store{Address: f.Address.String(), Up: f.Ready(), Events: f.Counts()}
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -37,7 +42,7 @@ func (d *Daemon) History() []admin.Sample {
 }
 
 // List returns the entries that a checked filter selects, from every cache.
-func (d *Daemon) List(f admin.Filter, limit int) admin.Listing {
+func (d *Daemon) List(f engine.Filter, limit int) admin.Listing {
 	matches, _ := f.Matcher()
 	listing, now := admin.Listing{Entries: []admin.Entry{}}, d.Now()
 	for _, e := range d.Engines() {
@@ -54,12 +59,47 @@ func (d *Daemon) List(f admin.Filter, limit int) admin.Listing {
 	return listing
 }
 
-// Purge removes the entries that a checked filter selects.
-func (d *Daemon) Purge(f admin.Filter) (removed int) {
+// storeTime is how long an operator's request may spend on the store.
+const storeTime = 10 * time.Second
+
+// Purge removes the entries that a checked filter selects, here and in the fleet.
+func (d *Daemon) Purge(ctx context.Context, f engine.Filter) (p admin.Purged) {
 	matches, _ := f.Matcher()
 	for _, e := range d.Engines() {
-		removed += e.Purge(d.Now(), matches)
+		p.Entries += e.Purge(d.Now(), matches)
 	}
-	d.Log.Info("purged", "entries", removed)
-	return removed
+	d.Log.Info("purged", "entries", p.Entries)
+	if d.fleet != nil {
+		ctx, cancel := context.WithTimeout(ctx, storeTime)
+		defer cancel()
+		if err := d.fleet.Purge(ctx, f); err != nil {
+			p.Warning = "the fleet will be purged as soon as it can be: " + err.Error()
+		}
+	}
+	return p
+}
+
+// Find lists files. The local cache is read as it stands, which is exact and needs no
+// second copy of it; the trees are for what other gateways know.
+func (d *Daemon) Find(ctx context.Context, q catalog.Query) catalog.Listing {
+	finder := catalog.Finder{Query: q}
+	for _, e := range d.Engines() {
+		e.List(d.Now(), func(l engine.Listed) bool {
+			for c := range catalog.Copies(l.Hits) {
+				finder.Add(c)
+			}
+			return true
+		})
+	}
+	var err error
+	if d.fleet != nil {
+		ctx, cancel := context.WithTimeout(ctx, storeTime)
+		defer cancel()
+		err = d.fleet.Find(ctx, &finder)
+	}
+	listing := finder.Listing()
+	if err != nil {
+		listing.Warning = "other gateways' files may be missing: " + err.Error()
+	}
+	return listing
 }

@@ -48,14 +48,16 @@ func TestPackagesWorkOutsideTheCheckout(t *testing.T) {
 func TestPackagedConfigurationIsCompleteAndValid(t *testing.T) {
 	t.Parallel()
 	text, manual := string(kit.Must(os.ReadFile(kit.Path("deploy/gwproxy.toml")))), string(kit.Must(os.ReadFile(kit.Path("docs/configuration.md"))))
-	manual += string(kit.Must(os.ReadFile(kit.Path("docs/caching.md")))) + string(kit.Must(os.ReadFile(kit.Path("docs/policies.md"))))
+	for _, page := range []string{"caching", "policies", "fleet"} {
+		manual += string(kit.Must(os.ReadFile(kit.Path("docs/" + page + ".md"))))
+	}
 	for _, flag := range regexp.MustCompile(`(?m)^ +--([a-z-]+)`).FindAllStringSubmatch(succeed(t, "run", "--help"), -1) {
 		if name := flag[1]; name != "config" && name != "json" && name != "admin-token" {
 			expectContains(t, text, "#"+name+" = ")
 			expectContains(t, manual, "--"+name)
 		}
 	}
-	enabled := regexp.MustCompile(`(?m)^#([a-z-]+ = )`).ReplaceAllString(regexp.MustCompile(`(?m)^#(upstream|admin-token-file) .*`).ReplaceAllString(text, ""), "$1")
+	enabled := regexp.MustCompile(`(?m)^#([a-z-]+ = )`).ReplaceAllString(regexp.MustCompile(`(?m)^#(upstream|admin-token-file|store-ca) .*`).ReplaceAllString(text, ""), "$1")
 	expectContains(t, succeed(t, "rules", "show", "--config", writeFile(t, filepath.Join(t.TempDir(), "all.toml"), enabled)), "--dports 6346 -j TPROXY")
 }
 
@@ -96,7 +98,13 @@ func TestMonitoringFitsTheMetrics(t *testing.T) {
 	g, far := relay(t, "--shadow")
 	inside, outside := kit.Link(t, kit.Dial(t, g.listen), kit.Accept(t, far), false)
 	inside.Teach(outside, "song", "a.ogg")
+	sharing, _ := relay(t, "--store", "redis://127.0.0.1:1")
 	metrics := g.metrics()
+	for line := range strings.Lines(sharing.metrics()) {
+		if strings.Contains(line, "gwproxy_store_") {
+			metrics += line
+		}
+	}
 
 	var dashboard struct {
 		Panels []struct{ Targets []struct{ Expr string } }
