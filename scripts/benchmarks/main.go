@@ -26,7 +26,7 @@ var loads = []struct {
 	run  func()
 }{
 	{"paced", paced}, {"bulk", bulk}, {"saturated", saturated}, {"deflated", saturatedDeflated}, {"engine", engineAlone},
-	{"links", manyLinks}, {"recompression", recompression}, {"replay", replayBesideTshark},
+	{"links", manyLinks}, {"recompression", recompression}, {"replay", replayBesideTshark}, {"fleet", fleetOnRedis},
 }
 
 func main() {
@@ -57,7 +57,7 @@ type series []float64
 func (s series) median() float64 { return slices.Sorted(slices.Values(s))[len(s)/2] }
 
 func (s series) String() string {
-	return fmt.Sprintf("%.3g (%.3g to %.3g)", s.median(), slices.Min(s), slices.Max(s))
+	return fmt.Sprintf("%.4g (%.4g to %.4g)", s.median(), slices.Min(s), slices.Max(s))
 }
 
 // compare prints two series of the same rounds, and their ratio with its spread.

@@ -19,9 +19,9 @@ const (
 )
 
 // pace sends single queries over the links in turn, one in twenty a repeat. It
-// returns the relay's CPU a query and the 99th percentile of the time to cross, in
+// returns the relay's CPU a query and the percentiles of the time to cross, in
 // microseconds. The relay is nil for direct links.
-func pace(relay *process, links []link, rate int) (cpu, p99 float64) {
+func pace(relay *process, links []link, rate int) (cpu float64, percentile [100]float64) {
 	epoch := time.Now()
 	var mu sync.Mutex
 	var delays []time.Duration
@@ -69,7 +69,10 @@ func pace(relay *process, links []link, rate int) (cpu, p99 float64) {
 	closeLinks(links)
 	readers.Wait()
 	slices.Sort(delays)
-	return cpu / float64(queries) * 1e6, float64(delays[len(delays)*99/100].Microseconds())
+	for i := range percentile {
+		percentile[i] = float64(delays[len(delays)*i/100].Microseconds())
+	}
+	return cpu / float64(queries) * 1e6, percentile
 }
 
 // fill brings a gateway's tables to their full size, as on one that has run a while.
@@ -97,8 +100,8 @@ func paced() {
 			links := openLinks(500, relay.listen, far, false)
 			fill(links)
 			teach(links[0], known)
-			spent, p99 := pace(relay, links, pacedRate)
-			cpu[i], added[i] = append(cpu[i], spent), append(added[i], p99-direct)
+			spent, delay := pace(relay, links, pacedRate)
+			cpu[i], added[i] = append(cpu[i], spent), append(added[i], delay[99]-direct[99])
 			relay.stop()
 		}
 		far.Close()
