@@ -49,8 +49,8 @@ func (c *compressor) appendBlock(dst, p []byte) []byte {
 	for ; c.count > 0; c.count -= min(c.count, 8) {
 		c.out, c.pending = append(c.out, byte(c.pending)), c.pending>>8
 	}
-	dst, c.out = append(c.out, 0, 0, 0xFF, 0xFF), nil
-	return dst
+	dst, c.out = c.out, nil
+	return append(dst, 0, 0, 0xFF, 0xFF)
 }
 
 // slide makes room for n more bytes.

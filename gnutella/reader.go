@@ -120,9 +120,11 @@ func (r *Reader) fill(need int) {
 	switch large := need > readSize || r.busy; {
 	case large && r.borrowed == nil:
 		r.borrowed = largeBuffers.Get().(*[HeaderSize + MaxPayload]byte)
-		r.buf = append(r.borrowed[:0], held...)
+		r.buf = r.borrowed[:0]
+		r.buf = append(r.buf, held...)
 	case !large && r.borrowed != nil:
-		r.buf = append(r.usual[:0], held...)
+		r.buf = r.usual[:0]
+		r.buf = append(r.buf, held...)
 		largeBuffers.Put(r.borrowed)
 		r.borrowed = nil
 	case r.next > 0:

@@ -22,7 +22,7 @@ func Check(c Config) []Finding {
 		problem, remedy, _ := strings.Cut(err.Error(), ": ")
 		return append(found, Finding{Fatal, problem, remedy})
 	}
-	for _, p := range plans(c, netip.AddrPort{}, Ports{}) {
+	for _, p := range plans(c, netip.AddrPort{}) {
 		f := firewalls[p.ipv6]
 		found = append(found, Finding{Severity: Fine, Problem: fmt.Sprintf("%s uses the %s back end", f.program, f.backend)})
 		found = slices.Concat(found, f.checkTargets(p), f.checkPolicies(p), checkRoutes(p), f.checkOwnRules())

@@ -58,7 +58,7 @@ func openFirewalls(c Config) (firewalls map[bool]*firewall, err error) {
 		return nil, errors.New(err.Error() + ", or use --upstream, which needs neither")
 	}
 	firewalls = map[bool]*firewall{}
-	for _, p := range plans(c, netip.AddrPort{}, Ports{}) {
+	for _, p := range plans(c, netip.AddrPort{}) {
 		if firewalls[p.ipv6], err = openFirewall(c.Backend, p.ipv6); err != nil {
 			return nil, err
 		}

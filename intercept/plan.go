@@ -55,9 +55,9 @@ type plan struct {
 	carried Ports
 }
 
-func plans(c Config, listen netip.AddrPort, carried Ports) (all []plan) {
+func plans(c Config, listen netip.AddrPort) (all []plan) {
 	for _, ipv6 := range []bool{false, true} {
-		p := plan{Config: c, ipv6: ipv6, listen: listen, carried: carried.union(c.Ports)}
+		p := plan{Config: c, ipv6: ipv6, listen: listen, carried: c.Ports}
 		p.Inside = slices.DeleteFunc(slices.Clone(c.Inside), func(n netip.Prefix) bool { return n.Addr().Is6() != ipv6 })
 		if len(p.Inside) > 0 {
 			all = append(all, p)
@@ -85,7 +85,7 @@ func Commands(c Config) (commands []string, err error) {
 		c.Method = TProxy
 	}
 	add := func(format string, args ...any) { commands = append(commands, fmt.Sprintf(format, args...)) }
-	for _, p := range plans(c, addrPort(listen), Ports{}) {
+	for _, p := range plans(c, addrPort(listen)) {
 		if set, halves := leaseSet(p.ipv6); c.Lease {
 			add("ipset create %s hash:net family %s timeout %.0f", set, p.pick("inet", "inet6"), LeaseTime.Seconds())
 			add("ipset -exist add %s %s; ipset -exist add %[1]s %[3]s  # again twice a second", set, halves[0], halves[1])

@@ -88,7 +88,7 @@ func (in *Interceptor) install() error {
 	if broken := validMarkFindings(); method == TProxy && in.firewalls[false] != nil && len(broken) > 0 {
 		return fmt.Errorf("cannot use tproxy: %s: %s", broken[0].Problem, broken[0].Remedy)
 	}
-	in.plans = plans(in.config, in.addr, Ports{})
+	in.plans = plans(in.config, in.addr)
 	_, err := in.reconcile(true)
 	if err == nil {
 		if err = in.Renew(); err != nil {

@@ -58,7 +58,7 @@ func parseSizeRange(text string) (sizes [2]uint64, err error) {
 		}
 	}
 	if err != nil || sizes[0] > sizes[1] {
-		return sizes, errors.New("use a rising range such as 3MB..5MB, ..700MiB or 1GB..")
+		return sizes, errors.New("use a rising range such as 3MB..5MB, 1GB.. or ..700MiB")
 	}
 	return sizes, nil
 }
