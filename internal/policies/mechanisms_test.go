@@ -30,7 +30,7 @@ func TestOneIndexServesAllLinks(t *testing.T) {
 func TestDiCASCachesOnlyItsGroup(t *testing.T) {
 	for group := range 3 {
 		w := newWorld(t, "dicas", func(o *Options) { o.Group = group })
-		w.teach("river song", 3, song)
+		w.teach("river song", song)
 		w.ask("ann-1", "river song", 3, map[bool]string{true: "hit river-song/0", false: "miss"}[dicas.Group([]byte("river song"), 3) == group])
 	}
 }
@@ -61,7 +61,7 @@ func TestAdaptiveSearchOnAGateway(t *testing.T) {
 func TestDiCASChecksAStaleAnswerWithOneQuery(t *testing.T) {
 	here, gone := file{name: "here", provider: "203.0.113.1"}, file{name: "gone", provider: "203.0.113.2"}
 	w := newWorld(t, "dicas", nil)
-	w.teach("song", 3, here, gone)
+	w.teach("song", here, gone)
 	w.wait(time.Minute)
 	w.ask("ann-1", "song", 3, "miss")
 	w.answer("ann-1", gone, here)
@@ -70,24 +70,24 @@ func TestDiCASChecksAStaleAnswerWithOneQuery(t *testing.T) {
 	w.ask("ann-1", "song", 3, "hit here/0 gone/0")
 
 	w.wait(20 * time.Second)
-	w.teach("song", 3, here)
-	w.teach("song", 3, here)
+	w.teach("song", here)
+	w.teach("song", here)
 	w.ask("ann-1", "song", 3, "hit here/0")
 
 	w.wait(time.Minute)
-	w.teach("song", 3) // the check meets silence
+	w.teach("song") // the check meets silence
 	w.wait(20 * time.Second)
 	w.ask("ann-1", "song", 3, "miss")
 }
 
 func TestDiCASClearsAProviderThatFails(t *testing.T) {
 	w := newWorld(t, "dicas", nil)
-	w.teach("song", 3, file{name: "a", provider: "203.0.113.1"})
+	w.teach("song", file{name: "a", provider: "203.0.113.1"})
 	w.engine.DownloadFailed(netip.MustParseAddrPort("203.0.113.9:6346"), w.now)
 	w.ask("ann-1", "song", 3, "hit a/0")
 	w.engine.DownloadFailed(netip.MustParseAddrPort("203.0.113.1:6346"), w.now)
 	w.wait(time.Second)
-	w.teach("song", 3, file{name: "back", provider: "203.0.113.1"})
+	w.teach("song", file{name: "back", provider: "203.0.113.1"})
 	w.ask("ann-1", "song", 3, "hit back/0")
 }
 
@@ -126,10 +126,10 @@ func TestSuperPeerRanksNeighbors(t *testing.T) {
 func TestSuperPeerReplacementDecidesWhatStays(t *testing.T) {
 	for replacement, want := range map[superpeer.Replacement]string{superpeer.LFU: "hit x/0", superpeer.LRU: "miss"} {
 		w := newWorld(t, "superpeer", func(o *Options) { o.IndexSize, o.Replacement = 2, replacement })
-		w.teach("often", 3, file{name: "x"})
+		w.teach("often", file{name: "x"})
 		w.ask("ann-1", "often", 3, "hit x/0")
-		w.teach("once", 3, file{name: "y"})
-		w.teach("new", 3, file{name: "z"})
+		w.teach("once", file{name: "y"})
+		w.teach("new", file{name: "z"})
 		w.ask("ann-1", "often", 3, want)
 	}
 }
@@ -138,7 +138,7 @@ func TestLocawareMatchesKeywordsAndRanksProviders(t *testing.T) {
 	w := newWorld(t, "locaware", func(o *Options) {
 		o.Inside, o.Near = []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")}, []netip.Prefix{netip.MustParsePrefix("198.51.100.0/24")}
 	})
-	w.teach("river", 3,
+	w.teach("river",
 		file{name: "River_Song.ogg", provider: "203.0.113.1", hops: 1}, file{name: "River_Song.ogg", provider: "198.51.100.1", hops: 2},
 		file{name: "River_Song.ogg", provider: "10.0.0.9", hops: 3}, file{name: "river-song,river-dance", provider: "203.0.113.2"})
 	w.ask("ann-1", "song river", 3, "hit River_Song.ogg/3 River_Song.ogg/2 River_Song.ogg/1")
@@ -148,7 +148,7 @@ func TestLocawareMatchesKeywordsAndRanksProviders(t *testing.T) {
 
 func TestReachCutsABroaderAnswerDown(t *testing.T) {
 	w := newWorld(t, "reach", nil)
-	w.teach("song", 3, file{name: "near", hops: 1}, file{name: "far", hops: 2})
+	w.teach("song", file{name: "near", hops: 1}, file{name: "far", hops: 2})
 	w.ask("ann-1", "song", 2, "hit near/1")
 	w.ask("ann-1", "song", 1, "hit")
 	w.ask("ann-1", "song", 4, "miss")
@@ -165,9 +165,9 @@ func TestReachCutsABroaderAnswerDown(t *testing.T) {
 func TestReachExtendsSilenceToMoreKeywords(t *testing.T) {
 	w := newWorld(t, "reach", nil)
 	for _, text := range []string{"purple walrus", "the"} {
-		w.teach(text, 3)
+		w.teach(text)
 		w.ask("ann-1", text+" unconfirmed", 3, "miss")
-		w.teach(text, 3)
+		w.teach(text)
 	}
 	w.ask("ann-1", "walrus song purple", 2, "hit")
 	w.ask("ann-1", "walrus song purple", 4, "miss")

@@ -109,9 +109,9 @@ func (w *world) answer(link string, files ...file) {
 	}
 }
 
-func (w *world) teach(text string, ttl uint8, files ...file) {
+func (w *world) teach(text string, files ...file) {
 	w.t.Helper()
-	w.ask("ann-1", text, ttl, "miss")
+	w.ask("ann-1", text, 3, "miss")
 	w.answer("ann-1", files...)
 	w.wait(10 * time.Second)
 }
@@ -123,7 +123,7 @@ var song = file{name: "river-song"}
 // The conformance suite: what every policy does with its defaults.
 var conformance = map[string]func(*world){
 	"answers a repeat on one link": func(w *world) {
-		w.teach("river song", 3, song, file{name: "unrelated-name", hops: 1})
+		w.teach("river song", song, file{name: "unrelated-name", hops: 1})
 		w.ask("ann-1", "river song", 3, "hit river-song/0 unrelated-name/1")
 		w.again("ann-1", "river song", 3, "duplicate")
 	},
@@ -136,14 +136,14 @@ var conformance = map[string]func(*world){
 		}
 	},
 	"forwards another search": func(w *world) {
-		w.teach("river song", 3, song)
+		w.teach("river song", song)
 		w.ask("ann-1", "paper kite", 3, "miss")
 		if got := w.send("ann-1", engine.Inside, gnutella.AppendFrame(nil, kit.MUID(9), gnutella.TypeQuery, 3, 1, []byte("\x80\x00river song\x00urn:sha1:AAAA"))); got != "miss" {
 			w.t.Fatalf("a search by hash got %q", got)
 		}
 	},
 	"keeps the two sides apart": func(w *world) {
-		w.teach("river song", 3, song)
+		w.teach("river song", song)
 		if got := w.send("ann-1", engine.Outside, query(9, "river song", 3)); got != "miss" {
 			w.t.Fatalf("got %q", got)
 		}
@@ -154,18 +154,18 @@ var conformance = map[string]func(*world){
 		w.ask("ann-1", "river song", 3, "miss")
 	},
 	"serves confirmed silence": func(w *world) {
-		w.teach("nothing", 3)
-		w.teach("nothing", 3)
+		w.teach("nothing")
+		w.teach("nothing")
 		w.ask("ann-1", "nothing", 3, "hit")
 		w.ask("ann-2", "nothing", 3, "miss")
 	},
 	"lets an answer expire": func(w *world) {
-		w.teach("river song", 3, song)
+		w.teach("river song", song)
 		w.wait(5 * time.Minute)
 		w.ask("ann-1", "river song", 3, "miss")
 	},
 	"forgets a neighbor that has left": func(w *world) {
-		w.teach("river song", 3, song)
+		w.teach("river song", song)
 		w.link("ann-1").Close(w.now)
 		w.ask("ann-2", "river song", 3, "miss")
 	},
