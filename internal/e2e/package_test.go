@@ -24,11 +24,12 @@ func TestPackagesWorkOutsideTheCheckout(t *testing.T) {
 	dir := t.TempDir()
 	script := `VERSION=1.2.3 ARCHES=$2 "$0" "$1" && cd "$1" && sha256sum -c SHA256SUMS && dpkg-deb -x gwproxy_1.2.3_$2.deb deb &&
 		tar xf gwproxy_1.2.3_linux_$2.tar.gz && gwproxy_1.2.3_linux_$2/gwproxy version && deb/usr/bin/gwproxy demo && dpkg-deb -I gwproxy_1.2.3_$2.deb conffiles`
-	stdout, stderr, status := call(t, nil, "sh", "-c", script, kit.Path("scripts/package"), dir, runtime.GOARCH)
-	if status != 0 {
-		t.Fatalf("status %d: %s", status, stderr)
+	// With no deadline of its own: on a cold cache, this compiles everything afresh.
+	out, err := exec.CommandContext(t.Context(), "sh", "-c", script, kit.Path("scripts/package"), dir, runtime.GOARCH).CombinedOutput()
+	if err != nil {
+		t.Fatalf("%v: %s", err, out)
 	}
-	expectContains(t, stdout, "gwproxy 1.2.3", "Queries sent to outside", "/etc/gwproxy/gwproxy.toml")
+	expectContains(t, string(out), "gwproxy 1.2.3", "Queries sent to outside", "/etc/gwproxy/gwproxy.toml")
 	for _, file := range []string{
 		"lib/systemd/system/gwproxy.service", "usr/share/man/man8/gwproxy.8.gz", "usr/share/bash-completion/completions/gwproxy",
 		"usr/share/zsh/vendor-completions/_gwproxy", "usr/share/fish/vendor_completions.d/gwproxy.fish", "usr/share/doc/gwproxy/docs/deployment.md",
