@@ -35,6 +35,16 @@ func TestDiCASCachesOnlyItsGroup(t *testing.T) {
 	}
 }
 
+func TestDiCASInAFleetHoldsOtherGroupsOnlyBriefly(t *testing.T) {
+	for group := range 3 {
+		w := newWorld(t, "dicas", func(o *Options) { o.Group, o.Fleet = group, true })
+		w.teach("river song", song)
+		w.ask("ann-1", "river song", 3, "hit river-song/0")
+		w.wait(30 * time.Second)
+		w.ask("ann-1", "river song", 3, map[bool]string{true: "hit river-song/0", false: "miss"}[dicas.Group([]byte("river song"), 3) == group])
+	}
+}
+
 func TestAdaptiveSearchOnAGateway(t *testing.T) {
 	for _, name := range []string{"dicas", "locaware"} {
 		w := newWorld(t, name, func(o *Options) { o.Withhold, o.Groups = true, 5 })
