@@ -72,10 +72,7 @@ func (e *Engine) Open(ends [2]Endpoint) *Link {
 	for side, p := range ends {
 		n := &l.ends[side]
 		n.Peer = policy.Peer{ID: p.Identity(Side(side)), Servent: p.Servent}
-		n.name = e.name(n.ID)
-		if shards := e.bySide[side]; shards != nil {
-			n.shard = shards[n.name%uint64(len(shards))]
-		}
+		n.name, n.shard = e.name(n.ID), e.shardOf(n.ID)
 		if l.home == nil {
 			l.home = n.shard
 		} else if n.shard != l.home {

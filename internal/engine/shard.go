@@ -65,6 +65,18 @@ func (e *Engine) makeShards(c Config) {
 	e.budget.spareMisses.Store(int64(spare))
 }
 
+// shardOf returns where a neighbor's answers are kept, or nil if none are.
+func (e *Engine) shardOf(n cachetable.Neighbor) *shard {
+	shards := e.bySide[Outside]
+	if n.Inside {
+		shards = e.bySide[Inside]
+	}
+	if shards == nil {
+		return nil
+	}
+	return shards[e.name(n)%uint64(len(shards))]
+}
+
 func (e *Engine) newShard(p policy.Policy, misses int) *shard {
 	s := &shard{engine: e, policy: p}
 	s.indexer, _ = p.(policy.Indexer)

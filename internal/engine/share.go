@@ -105,23 +105,16 @@ func (s *shard) wants(q *policy.Query) []string {
 // Import takes in answers from other gateways, unless it has its own or knows better.
 func (e *Engine) Import(answers []Shared, now time.Time) (taken int) {
 	for _, a := range answers {
-		shards := e.bySide[sideOf(a.Key.Neighbor)]
-		if shards == nil || e.purgedSince(a.Key.Neighbor, a.Captured) || !allReplayable(a.Hits) {
+		s := e.shardOf(a.Key.Neighbor)
+		if s == nil || e.purgedSince(a.Key.Neighbor, a.Captured) || !allReplayable(a.Hits) {
 			continue
 		}
-		if shards[e.name(a.Key.Neighbor)%uint64(len(shards))].take(a, now) {
+		if s.take(a, now) {
 			taken++
 		}
 	}
 	e.keepBudget()
 	return taken
-}
-
-func sideOf(n cachetable.Neighbor) Side {
-	if n.Inside {
-		return Inside
-	}
-	return Outside
 }
 
 func allReplayable(hits []cachetable.Hit) bool {
