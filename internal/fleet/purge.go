@@ -24,15 +24,10 @@ const (
 // purges are those that this gateway knows of.
 type purges struct {
 	mu      sync.Mutex
-	known   []purge
+	known   []func(engine.Listed) bool // what each covers
 	unsent  []engine.Filter
 	lastID  string
 	sending sync.Mutex
-}
-
-type purge struct {
-	matches func(engine.Listed) bool
-	at      time.Time
 }
 
 func (p *purges) note(filter engine.Filter, at time.Time) (covers func(engine.Listed) bool) {
@@ -40,7 +35,7 @@ func (p *purges) note(filter engine.Filter, at time.Time) (covers func(engine.Li
 	covers = func(l engine.Listed) bool { return err == nil && !l.Captured.After(at) && matches(l) }
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.known = append(p.known[max(len(p.known)+1-maxPurges, 0):], purge{covers, at})
+	p.known = append(p.known[max(len(p.known)+1-maxPurges, 0):], covers)
 	return covers
 }
 
@@ -50,7 +45,7 @@ func (p *purges) spare(answers []engine.Shared) []engine.Shared {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return slices.DeleteFunc(answers, func(a engine.Shared) bool {
-		return slices.ContainsFunc(p.known, func(k purge) bool { return k.matches(listed(a)) })
+		return slices.ContainsFunc(p.known, func(covers func(engine.Listed) bool) bool { return covers(listed(a)) })
 	})
 }
 

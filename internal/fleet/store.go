@@ -41,7 +41,10 @@ func (a Address) IsSet() bool { return a.options != nil }
 // further nodes of a Cluster as ?addr=HOST:PORT. caFile and password may be empty.
 // Its errors never quote the URL.
 func ParseAddress(text, caFile, password string) (Address, error) {
-	u, err := url.Parse(strings.Replace(text, "valkey", "redis", btoi(strings.HasPrefix(text, "valkey"))))
+	if rest, ok := strings.CutPrefix(text, "valkey"); ok {
+		text = "redis" + rest
+	}
+	u, err := url.Parse(text)
 	if err != nil || u.Scheme != "redis" && u.Scheme != "rediss" || u.Host == "" {
 		return Address{}, errors.New("use redis://HOST:PORT, or rediss:// for TLS; write a password's special characters as %XX")
 	}
@@ -69,13 +72,6 @@ func ParseAddress(text, caFile, password string) (Address, error) {
 		}
 	}
 	return Address{options: o, seeds: slices.Insert(seeds, 0, o.Addr), shown: u.Scheme + "://" + o.Addr}, nil
-}
-
-func btoi(b bool) int {
-	if b {
-		return 1
-	}
-	return 0
 }
 
 // Connect asks the first server that answers whether it is part of a Cluster.
