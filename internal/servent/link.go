@@ -49,11 +49,10 @@ func Handshake(conn net.Conn, end gnutella.End, deflate bool) (*Link, error) {
 		}
 	}
 	l := &Link{Conn: conn, pongs: make(chan struct{}, 1)}
-	var body io.Reader = in
+	l.frames, _ = gnutella.Servent{Deflate: deflate}.Frames(in)
 	if deflate {
-		body, l.deflater = gnutella.NewInflater(in), &gnutella.Deflater{}
+		l.deflater = &gnutella.Deflater{}
 	}
-	l.frames = gnutella.NewReader(body, false)
 	return l, nil
 }
 
