@@ -59,8 +59,8 @@ func (t *Tree) Sweep(ctx context.Context) error { return t.sweep(ctx, Label{}) }
 
 func (t *Tree) sweep(ctx context.Context, l Label) error {
 	n, err := t.get(ctx, l)
-	if err == nil && n.Kind == Leaf && len(t.live(n.Items)) < len(n.Items) {
-		_, err = t.rewrite(ctx, n, t.live(n.Items))
+	if live := t.live(n.Items); err == nil && n.Kind == Leaf && len(live) < len(n.Items) {
+		_, err = t.rewrite(ctx, n, live)
 	}
 	if err != nil || n.Kind != Internal || l.Len >= t.Depth {
 		return err
