@@ -5,10 +5,12 @@ import (
 	"net"
 	"os"
 	"os/exec"
+	"regexp"
 	"runtime"
 	"strings"
 	"testing"
 
+	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netns"
 )
 
@@ -85,12 +87,24 @@ func (h *Host) Dial(t testing.TB, address string) (conn *net.TCPConn) {
 	return conn
 }
 
-// Rules returns the host's firewall rules and policy routes, in both back ends.
+// Connect is for a connection that may fail, or that needs options. The caller closes it.
+func (h *Host) Connect(d *net.Dialer, address string) (conn net.Conn, err error) {
+	h.Do(func() { conn, err = d.Dial("tcp", address) })
+	return conn, err
+}
+
+// Rules returns the host's firewall rules in both back ends, its policy routes, its tc
+// hooks and any interface of ours.
 func (h *Host) Rules() string {
 	h.t.Helper()
 	all := h.Sh(`for save in iptables-nft-save ip6tables-nft-save iptables-legacy-save ip6tables-legacy-save; do $save 2>/dev/null; done
 		for v in 4 6; do ip -$v rule; ip -$v route show table all | grep ' table [0-9]' || true; done
-		ipset list -n | sed 's/^/ipset /'`)
+		ipset list -n | sed 's/^/ipset /'
+		for hooked in $(tc qdisc show | awk '/ parent ffff:fff1/ {print $5}' | sort); do
+			echo "hooks on $hooked"
+			for way in ingress egress; do tc filter show dev $hooked $way | sed 's/ id [0-9].*//'; done
+		done
+		ip -o link | grep -o 'gwproxy[0-9]' || true`)
 	var kept strings.Builder
 	for line := range strings.Lines(all) {
 		// Tables and built-in chains appear once they are first looked at.
@@ -125,15 +139,57 @@ func NewNetwork(t testing.TB) Network {
 	Program(t, "iptables")
 	Program(t, "ipset")
 	n := Network{NewHost(t), NewHost(t), NewHost(t)}
-	n.wire("lan", GatewayLAN, GatewayLAN6, n.Inside, InsideIP, InsideIP6)
-	n.wire("wan", GatewayWAN, GatewayWAN6, n.Outside, OutsideIP, OutsideIP6)
-	n.Gateway.Sh("echo 1 > /proc/sys/net/ipv4/ip_forward; echo 1 > /proc/sys/net/ipv6/conf/all/forwarding")
+	n.Gateway.Join("lan", n.Inside, "10.10.0", "fd00:10")
+	n.Gateway.Join("wan", n.Outside, "198.18.0", "fd00:18")
 	return n
 }
 
-func (n Network) wire(link, gateway4, gateway6 string, h *Host, ip4, ip6 string) {
-	const up = "ip addr add %[2]s/24 dev %[1]s; ip addr add %[3]s/64 dev %[1]s nodad; ip link set %[1]s up\n"
-	n.Gateway.Sh(fmt.Sprintf("ip link add %s type veth peer name eth0 netns %s\n", link, h.Path()) +
-		fmt.Sprintf(up, link, gateway4, gateway6))
-	h.Sh(fmt.Sprintf(up, "eth0", ip4, ip6) + fmt.Sprintf("ip route add default via %s; ip route add default via %s", gateway4, gateway6))
+// Join makes h the router of another host, by a link whose far end is eth0. In the /24
+// and the /64 that begin so, the router is 1 and the host 2.
+func (h *Host) Join(link string, other *Host, net4, net6 string) {
+	h.t.Helper()
+	h.Sh(fmt.Sprintf("ip link add %s type veth peer name eth0 netns %s", link, other.Path()))
+	h.Address(link, other, "eth0", net4, net6)
+}
+
+// Address does the same on a link that is already there.
+func (h *Host) Address(link string, other *Host, farLink, net4, net6 string) {
+	h.t.Helper()
+	const up = "ip addr add %[2]s.%[4]d/24 dev %[1]s; ip addr add %[3]s::%[4]d/64 dev %[1]s nodad; ip link set %[1]s up\n"
+	h.Sh(fmt.Sprintf(up, link, net4, net6, 1) + "echo 1 > /proc/sys/net/ipv4/ip_forward; echo 1 > /proc/sys/net/ipv6/conf/all/forwarding")
+	other.Sh(fmt.Sprintf(up, farLink, net4, net6, 2) + fmt.Sprintf("ip route add default via %s.1; ip route add default via %s::1", net4, net6))
+}
+
+// Supports skips the test unless a script that tries a kernel feature succeeds on the
+// host. No package can add one, so CI skips too.
+func (h *Host) Supports(t testing.TB, feature, script string) {
+	t.Helper()
+	var out []byte
+	var err error
+	if h.Do(func() { out, err = exec.Command("sh", "-ec", script).CombinedOutput() }); err == nil {
+		return
+	}
+	if !kernelRefusal.Match(out) {
+		t.Fatalf("%s: %v\n%s", script, err, out)
+	}
+	t.Skipf("this kernel lacks %s, so run scripts/test-kernel: %s", feature, out)
+}
+
+var kernelRefusal = regexp.MustCompile(`Unknown device type|not supported|Could not process rule: No such file`)
+
+// BPF says why it is out of reach, as it is in a user namespace, or returns nil.
+func BPF() error {
+	table, err := ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.DevMap, KeySize: 4, ValueSize: 4, MaxEntries: 1})
+	if err != nil {
+		return err
+	}
+	return table.Close()
+}
+
+// NeedBPF skips a test where it is.
+func NeedBPF(t testing.TB) {
+	t.Helper()
+	if err := BPF(); err != nil {
+		Lacking(t, "needs root, outside any user namespace, to load BPF programs: %v", err)
+	}
 }

@@ -1,0 +1,143 @@
+package inline
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"runtime"
+
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"github.com/vishvananda/netns"
+	"golang.org/x/sys/unix"
+)
+
+// A namespace is a private network namespace with a thread that stays in it, so that
+// sockets can be made there after the privilege to enter it has been given up.
+type namespace struct {
+	work    chan func()
+	handle  netns.NsHandle
+	netlink *netlink.Handle
+}
+
+func newNamespace() (*namespace, error) {
+	ns := &namespace{work: make(chan func()), handle: netns.None()}
+	go ns.serve(make(chan struct{}))
+	err := ns.do(func() (err error) {
+		if err := unix.Unshare(unix.CLONE_NEWNET); err != nil {
+			return err
+		}
+		// Not by its id, which /proc does not know if it is another PID namespace's.
+		if ns.handle, err = netns.GetFromPath("/proc/thread-self/ns/net"); err != nil {
+			return err
+		}
+		// Without these, links on ports below 1024 cross untaken, and a path that drops
+		// large packets in silence stalls a link whose own ends would have coped.
+		_ = os.WriteFile("/proc/sys/net/ipv4/ip_unprivileged_port_start", []byte("0"), 0)
+		_ = os.WriteFile("/proc/sys/net/ipv4/tcp_mtu_probing", []byte("1"), 0)
+		ns.netlink, err = netlink.NewHandle(unix.NETLINK_ROUTE)
+		return err
+	})
+	if err != nil {
+		ns.close()
+		return nil, explain("making a network namespace", err, "use a kernel with CONFIG_NET_NS, and raise user.max_net_namespaces")
+	}
+	return ns, nil
+}
+
+func (ns *namespace) serve(locked chan struct{}) {
+	runtime.LockOSThread()
+	close(locked)
+	if unix.Gettid() == os.Getpid() {
+		// /proc/PID/net shows the main thread's namespace, so hand the job to another.
+		defer runtime.UnlockOSThread()
+		other := make(chan struct{})
+		go ns.serve(other)
+		<-other
+		return
+	}
+	for work := range ns.work {
+		work()
+	}
+	// Still locked, so the thread ends here.
+}
+
+func (ns *namespace) do(work func() error) error {
+	done := make(chan error)
+	ns.work <- func() { done <- work() }
+	return <-done
+}
+
+func (ns *namespace) close() {
+	close(ns.work)
+	if ns.netlink != nil {
+		ns.netlink.Close()
+	}
+	ns.handle.Close()
+}
+
+// CableName is the router's end of the veth pair that leads to the namespace.
+const CableName = "gwproxy0"
+
+// Both ends have this address, so every frame is for its receiver, with no ARP.
+var cableMAC = net.HardwareAddr{2, 'g', 'w', 'p', 0, 0}
+
+// wire joins the namespace to the router's, and returns both ends' indexes.
+func (ns *namespace) wire(router *netlink.Handle, ipv6 bool) (near, far int, err error) {
+	const anySize = 65535 // each socket keeps to the sizes that its link's ends agreed
+	attrs := netlink.NewLinkAttrs()
+	attrs.Name, attrs.HardwareAddr, attrs.MTU = CableName, cableMAC, anySize
+	veth := netlink.NewVeth(attrs)
+	veth.PeerName, veth.PeerHardwareAddr, veth.PeerNamespace = "cable", cableMAC, netlink.NsFd(ns.handle)
+	if err := router.LinkAdd(veth); err != nil {
+		return 0, 0, err
+	}
+	peer, err := ns.netlink.LinkByName(veth.PeerName)
+	if err != nil {
+		return 0, 0, err
+	}
+	err = cmp.Or(raise(router, veth), raise(ns.netlink, peer), ns.netlink.LinkSetUp(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: loopback}}))
+	if err == nil {
+		err = ns.route(peer, net.ParseIP("169.254.0.1").To4())
+	}
+	if err == nil && ipv6 {
+		err = ns.route(peer, net.ParseIP("fe80::1"))
+	}
+	return veth.Index, peer.Attrs().Index, err
+}
+
+func raise(h *netlink.Handle, l netlink.Link) error {
+	_ = h.LinkSetIP6AddrGenMode(l, nl.IN6_ADDR_GEN_MODE_NONE) // fails without IPv6, which is as quiet
+	return cmp.Or(h.LinkSetARPOff(l), h.LinkSetUp(l))
+}
+
+const loopback = 1
+
+// route makes every address local for what arrives, and remote for what is sent. The
+// gateway does not exist: it spares the kernel a neighbor entry for each peer.
+func (ns *namespace) route(cable netlink.Link, gateway net.IP) error {
+	h, family := ns.netlink, nl.GetIPFamily(gateway)
+	everywhere := &net.IPNet{IP: make(net.IP, len(gateway)), Mask: net.CIDRMask(0, 8*len(gateway))}
+	rule := func(priority, table int, from string) *netlink.Rule {
+		r := netlink.NewRule()
+		r.Family, r.Priority, r.Table, r.IifName = family, priority, table, from
+		return r
+	}
+	// It must be the table named local, or the kernel sends no reset for a closed link.
+	local := &netlink.Route{Table: unix.RT_TABLE_LOCAL, Type: unix.RTN_LOCAL, Scope: netlink.SCOPE_HOST, LinkIndex: loopback, Dst: everywhere}
+	_ = h.RouteDel(local) // there after an earlier cable, and it would make the gateway invalid
+	_ = h.RuleDel(rule(0, unix.RT_TABLE_LOCAL, ""))
+	for _, err := range []error{
+		h.RuleAdd(rule(1, unix.RT_TABLE_MAIN, "lo")),
+		h.RuleAdd(rule(2, unix.RT_TABLE_LOCAL, "")),
+		h.RouteAdd(&netlink.Route{LinkIndex: cable.Attrs().Index, Dst: everywhere, Gw: gateway, Flags: int(netlink.FLAG_ONLINK)}),
+		h.RouteAdd(local),
+	} {
+		if err != nil && !errors.Is(err, unix.EEXIST) {
+			return fmt.Errorf("routing the namespace: %w", err)
+		}
+	}
+	return nil
+}
