@@ -21,6 +21,11 @@ groups:
         for: 10m
         labels: {severity: critical}
         annotations: {summary: Connections are being reset at a limit.}
+      - alert: GwproxyLeavingLinksUntaken
+        expr: rate(gwproxy_inline_handshakes_total{outcome=~"declined|late|table_full|failed"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: Links cross uncached because of a limit or a fault. gwproxy status says which.}
       - alert: GwproxyNearConnectionLimit
         expr: gwproxy_connections_active / gwproxy_connections_limit > 0.8
         for: 10m
@@ -29,7 +34,7 @@ groups:
       - alert: GwproxyRulesKeepVanishing
         expr: increase(gwproxy_rule_repairs_total[1h]) > 3
         labels: {severity: warning}
-        annotations: {summary: Another program keeps removing the firewall rules.}
+        annotations: {summary: Another program keeps removing the firewall rules or tc filters.}
       - alert: GwproxyAlone
         expr: gwproxy_store_up == 0
         for: 5m

@@ -10,8 +10,10 @@ tests:
       - {series: gwproxy_connections_limit, values: 100x60}
       - {series: gwproxy_connections_active, values: 50x30 90x30}
       - {series: gwproxy_rule_repairs_total, values: 0x30 1+1x30}
+      - {series: 'gwproxy_inline_handshakes_total{outcome="taken"}', values: 0+1x60}
+      - {series: 'gwproxy_inline_handshakes_total{outcome="late"}', values: 0x30 1+1x30}
       - {series: 'gwproxy_connection_failures_total{cause="limit"}', values: 0x30 1+1x30}
       - {series: 'gwproxy_connection_failures_total{cause="panic"}', values: 0x55 1x5}
     promql_expr_test:
       - {expr: count(ALERTS), eval_time: 29m, exp_samples: []}
-      - {expr: 'count(ALERTS{alertstate="firing"})', eval_time: 60m, exp_samples: [{labels: "{}", value: 8}]}
+      - {expr: 'count(ALERTS{alertstate="firing"})', eval_time: 60m, exp_samples: [{labels: "{}", value: 9}]}

@@ -7,27 +7,102 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/vishvananda/netlink"
+	"github.com/gwproxy/gwproxy/intercept/internal/inline"
 )
 
-// Check names what would break interception on this host. It tries the rules that
-// it needs in a chain that nothing jumps to, and leaves the host as it was.
-func Check(c Config) []Finding {
-	found := CheckSettings(c)
+// Check names what would break interception on this host. It tries what it needs where
+// no packet goes, and leaves the host as it was.
+func Check(c Config) (found []Finding) {
 	if c.Method == None {
-		return found
+		return CheckSettings(c)
 	}
+	if err := needPrivilege(); err != nil {
+		return append(CheckSettings(c), fatal(err))
+	}
+	s, err := findSides(c)
+	if err = cmp.Or(err, checkNamedInterfaces(c)); err != nil {
+		return []Finding{fatal(err)}
+	}
+	found = slices.Concat(checkRoutes(c, s), checkLeftovers())
+	if c.triesInline() {
+		obstacle := checkInline(c, s)
+		if obstacle == nil {
+			c.Method = Inline
+			return slices.Concat(found, []Finding{InlineWorks}, CheckSettings(c), filteredBridgeFindings(s))
+		}
+		if found = append(found, *obstacle); c.onlyInline() {
+			return found
+		}
+	}
+	return slices.Concat(found, CheckSettings(c), checkFirewall(c))
+}
+
+// Warnings is the part of [Check] that matters once a method is installed.
+func (in *Interceptor) Warnings() []Finding {
+	found := CheckSettings(in.config)
+	if in.config.Method == Inline {
+		return append(found, filteredBridgeFindings(in.sides.Load())...)
+	}
+	return append(found, checkSurroundings(in.config, in.firewalls)...)
+}
+
+// fatal splits an error of the form "cause: remedy".
+func fatal(err error) Finding {
+	problem, remedy, _ := strings.Cut(err.Error(), ": ")
+	return Finding{Fatal, problem, remedy}
+}
+
+func checkFirewall(c Config) (found []Finding) {
 	firewalls, err := openFirewalls(c)
 	if err != nil {
-		problem, remedy, _ := strings.Cut(err.Error(), ": ")
-		return append(found, Finding{Fatal, problem, remedy})
+		return []Finding{fatal(err)}
+	}
+	method := c.Method // as Install would choose it
+	if c.Method == Auto {
+		method = TProxy
 	}
 	for _, p := range plans(c, netip.AddrPort{}) {
 		f := firewalls[p.ipv6]
+		targets, tproxyWorks := f.checkTargets(p)
 		found = append(found, Finding{Severity: Fine, Problem: fmt.Sprintf("%s uses the %s back end", f.program, f.backend)})
-		found = slices.Concat(found, f.checkTargets(p), f.checkPolicies(p), checkRoutes(p), f.checkOwnRules())
+		found = slices.Concat(found, targets, f.checkOwnRules())
+		if c.Method == Auto && (!tproxyWorks || !p.ipv6 && len(validMarkFindings()) > 0) {
+			method = Redirect
+		}
 	}
-	return append(found, checkOtherBackend(firewalls)...)
+	if refusal := refusalToBypass(c, method); refusal != nil {
+		found = append(found, fatal(refusal))
+	}
+	// Not tried, since that would bring its tables into being.
+	if c.Method = method; prefersLegacy(c) {
+		found = append(found, Finding{Severity: Fine, Problem: "the firewall is native nftables, so run will put its rules in iptables-legacy if that works"})
+		c.Backend = Legacy
+	}
+	return append(found, checkSurroundings(c, firewalls)...)
+}
+
+// checkSurroundings names the operator's rules that hijacked connections would escape,
+// or be stopped by.
+func checkSurroundings(c Config, firewalls map[bool]*firewall) (found []Finding) {
+	if len(firewalls) == 0 {
+		return nil
+	}
+	chains := hostChains(c.Backend)
+	for _, p := range plans(c, netip.AddrPort{}) {
+		if p.Backend != Legacy {
+			p.Backend = firewalls[p.ipv6].backend
+		}
+		all := slices.Concat(unloadableFindings(p, chains), forwardFindings(p, chains), blockFindings(p, chains, input, output), bypassedRouting(p))
+		if p.Method == TProxy {
+			all = append(all, rulesAheadFindings(p)...)
+		}
+		for _, f := range all {
+			if !slices.Contains(found, f) { // an inet chain serves both versions
+				found = append(found, f)
+			}
+		}
+	}
+	return found
 }
 
 // try reports why a table does not take a rule, or nil.
@@ -40,7 +115,7 @@ func (f *firewall) try(table, rule string) error {
 	return oneLine(cmp.Or(err, f.ipt.ClearAndDeleteChain(table, chain)))
 }
 
-func (f *firewall) checkTargets(p plan) (found []Finding) {
+func (f *firewall) checkTargets(p plan) (found []Finding, tproxyWorks bool) {
 	const common = "-p tcp -m multiport --dports 1,2 -m addrtype --dst-type LOCAL "
 	tproxy := f.try("mangle", common+"-m socket --transparent -j TPROXY --on-port 1")
 	switch {
@@ -56,19 +131,11 @@ func (f *firewall) checkTargets(p plan) (found []Finding) {
 		}
 	}
 
-	existed := hasLease(p.ipv6)
-	set, _ := leaseSet(p.ipv6)
-	err := createLease(p.ipv6)
-	if err == nil {
-		err = f.try("mangle", "-m set --match-set "+set+" dst -j RETURN")
+	lease := Finding{Severity: Fine, Problem: "the lease works, so the gateway fails open"}
+	if err := f.try("mangle", "-m owner --uid-owner 0 -m recent --rcheck --name gwproxy-check -j RETURN"); err != nil {
+		lease = Finding{Warning, fmt.Sprintf("there can be no lease, so the gateway cannot fail open (%v)", err), leaseRemedy + ", or rely on the service's clean-up"}
 	}
-	if !existed {
-		err = cmp.Or(err, destroyLease(p.ipv6))
-	}
-	if err != nil {
-		return append(found, Finding{Warning, fmt.Sprintf("the kernel lacks ipset, so the gateway cannot fail open (%v)", err), "modprobe -a ip_set_hash_net xt_set, or rely on the service's clean-up"})
-	}
-	return append(found, Finding{Severity: Fine, Problem: "ipset works, so the gateway fails open"})
+	return append(found, lease), tproxy == nil
 }
 
 // tproxySeverity is that of a fault which only TPROXY suffers from.
@@ -79,76 +146,57 @@ func tproxySeverity(m Method) Severity {
 	return Warning
 }
 
-func (f *firewall) checkPolicies(p plan) (found []Finding) {
-	blocks := func(chain string) bool {
-		rules, _ := f.ipt.List("filter", chain)
-		return slices.ContainsFunc(rules, func(r string) bool { return strings.HasSuffix(r, " DROP") || strings.Contains(r, "-j REJECT") })
+func checkRoutes(c Config, s *sides) (found []Finding) {
+	if len(s.inside) > 0 {
+		found = append(found, Finding{Severity: Fine, Problem: "the inside interfaces are: " + strings.Join(s.names(), ", ")})
 	}
-	if blocks("OUTPUT") {
-		found = append(found, Finding{Warning, f.program + "'s OUTPUT chain drops packets, and the proxy's connections pass through it", "accept ports " + p.Ports.String() + " there, as source and as destination"})
-	}
-	if blocks("FORWARD") {
-		found = append(found, Finding{Warning, f.program + "'s FORWARD chain drops packets, but hijacked connections do not pass through it", fmt.Sprintf("repeat in OUTPUT, for mark %#x/%#[1]x, any block that must cover ports %s", dialMark, p.Ports)})
-	}
-	return found
-}
-
-func checkRoutes(p plan) (found []Finding) {
-	rule, _ := divertRoute(p.ipv6)
-	routes, _ := netlink.RouteList(nil, rule.Family)
-	for _, inside := range p.Inside {
-		if inside.Bits() > 0 && !slices.ContainsFunc(routes, func(r netlink.Route) bool {
-			to, err := netip.ParsePrefix(r.Dst.String())
-			return err == nil && to.Bits() > 0 && to.Overlaps(inside)
-		}) {
-			found = append(found, Finding{Warning, fmt.Sprintf("this host has no route of its own to %v", inside), "correct --inside, or bring its interface up"})
+	if len(c.Interfaces) > 0 {
+		if err := s.lacking(c); err != nil {
+			found = append(found, fatal(err))
+			found[0].Severity = Warning // it may come later
 		}
-	}
-	if p.Method == Redirect {
 		return found
 	}
-	rules, _ := netlink.RuleList(rule.Family)
-	for _, r := range rules {
-		if r.Priority > 0 && r.Priority < rulePriority && r.Mark == 0 || r.Table == routeTable && r.Mark != divertMark {
-			found = append(found, Finding{Warning, fmt.Sprintf("routing rule %d can take packets before our mark rule does, or uses our table %d", r.Priority, routeTable), fmt.Sprintf("give it a priority above %d and another table", rulePriority)})
+	for _, inside := range c.Inside {
+		if by, _ := routesTo([]netip.Prefix{inside}); len(by) == 0 && inside.Bits() > 0 {
+			found = append(found, Finding{Warning, fmt.Sprintf("this host has no route of its own to %v", inside), "correct --inside, bring its interface up, or name that with --interface"})
 		}
 	}
 	return found
 }
 
-// checkOwnRules looks at what a gateway, running or dead, has installed.
+// checkLeftovers looks for what a dead gateway has installed, under any method.
+func checkLeftovers() (found []Finding) {
+	if Running() {
+		return nil
+	}
+	var places []string
+	if filters, _ := inline.Installed(); len(filters) > 0 {
+		places = append(places, "tc")
+	}
+	for _, f := range allFirewalls() {
+		if rules, _ := f.list(admitHook.table); len(rules) > 0 {
+			places = append(places, f.backend.program(f.ipv6))
+		}
+	}
+	for _, place := range places {
+		found = append(found, Finding{Warning, place + " holds the rules of a gateway that is not running", "gwproxy rules remove"})
+	}
+	return found
+}
+
+// checkOwnRules looks at what a running gateway has installed.
 func (f *firewall) checkOwnRules() (found []Finding) {
-	mangle, _ := f.list("mangle")
-	nat, _ := f.list("nat")
-	if !Running() {
-		if len(mangle)+len(nat) > 0 {
-			found = append(found, Finding{Warning, f.program + " holds the rules of a gateway that is not running", "gwproxy rules remove"})
-		}
-		return found
+	if mangle, _ := f.list("mangle"); !Running() || !slices.Contains(mangle, "-N "+carryChain) {
+		return nil
 	}
 	const remedy = "the gateway puts it back within seconds; find the program that removes it"
 	hasRule, hasRoute := hasDivertRoute(f.ipv6)
-	if len(mangle) > 0 && !hasRule {
+	if !hasRule {
 		found = append(found, Finding{Fatal, fmt.Sprintf("the routing rule for mark %#x is missing", divertMark), remedy})
 	}
-	if len(mangle) > 0 && !hasRoute {
+	if !hasRoute {
 		found = append(found, Finding{Fatal, fmt.Sprintf("the local route in table %d is missing", routeTable), remedy})
-	}
-	return found
-}
-
-func checkOtherBackend(ours map[bool]*firewall) (found []Finding) {
-	for _, f := range allFirewalls() {
-		if chosen := ours[f.ipv6]; chosen == nil || chosen.backend == f.backend {
-			continue
-		}
-		if rules, _ := f.list("filter"); len(rules) > 0 {
-			found = append(found, Finding{Warning, "rules of ours are left in " + f.backend.program(f.ipv6), "gwproxy rules remove"})
-		} else if f.inUse("filter") {
-			if rules, _ := f.ipt.List("filter", "INPUT"); len(rules) > 1 || slices.Contains(rules, "-P INPUT DROP") {
-				found = append(found, Finding{Warning, "the host's INPUT rules are in " + f.backend.program(f.ipv6) + ", where ours cannot admit hijacked packets", "use --iptables " + string(f.backend)})
-			}
-		}
 	}
 	return found
 }

@@ -16,3 +16,6 @@ type Finding struct {
 	Problem  string   `json:"finding"`
 	Remedy   string   `json:"remedy,omitempty"`
 }
+
+// InlineWorks is among the findings when [Inline] is the method that would be used.
+var InlineWorks = Finding{Severity: Fine, Problem: "inline works, so the router's firewall and routing apply as they do now"}

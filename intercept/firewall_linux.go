@@ -23,10 +23,12 @@ type firewall struct {
 	ipt     *iptables.IPTables
 	// written is each chain as iptables listed it just after we wrote it.
 	written map[hook][]string
+	// presumed says that its tables are looked at even if we cannot tell that they exist.
+	presumed bool
 }
 
 func openFirewall(backend Backend, ipv6 bool) (*firewall, error) {
-	f := &firewall{program: backend.program(ipv6), ipv6: ipv6, backend: Legacy, written: map[hook][]string{}}
+	f := &firewall{program: backend.program(ipv6), ipv6: ipv6, backend: Legacy, written: map[hook][]string{}, presumed: true}
 	path, err := exec.LookPath(f.program)
 	if err != nil {
 		return nil, fmt.Errorf("%s is not in PATH: install it (Debian: apt install iptables), or use --intercept none with rules of your own", f.program)
@@ -52,6 +54,7 @@ func allFirewalls() (all []*firewall) {
 				continue
 			}
 			if f, err := openFirewall(backend, ipv6); err == nil {
+				f.presumed = backend == HostBackend
 				all = append(all, f)
 			}
 		}
@@ -60,7 +63,8 @@ func allFirewalls() (all []*firewall) {
 }
 
 // write makes a chain hold exactly its rules. A jump is added only once its chain
-// is whole, and old rules go only once the new ones are there.
+// is whole. Old rules go only once the new ones are there, and from the last, so that
+// no target outlives the rules that guard it.
 func (f *firewall) write(c chain) error {
 	old, err := f.ipt.List(c.table, c.chain)
 	if err != nil {
@@ -71,10 +75,8 @@ func (f *firewall) write(c chain) error {
 			err = f.ipt.Append(c.table, c.chain, rule...)
 		}
 	}
-	for _, line := range old {
-		if err == nil && strings.HasPrefix(line, "-A ") {
-			err = f.ipt.DeleteById(c.table, c.chain, 1)
-		}
+	for number := len(old) - 1; number > 0 && err == nil; number-- { // old[0] declares the chain
+		err = f.ipt.DeleteById(c.table, c.chain, number)
 	}
 	if err == nil {
 		err = f.ipt.InsertUnique(c.table, c.builtin, 1, "-j", c.chain)
@@ -87,20 +89,21 @@ func (f *firewall) write(c chain) error {
 
 func (f *firewall) intact(h hook) bool {
 	rules, err := f.ipt.List(h.table, h.chain)
-	if err != nil || !slices.Equal(rules, f.written[h]) {
+	if err != nil || !slices.Equal(slices.DeleteFunc(rules, isDetour), f.written[h]) {
 		return false
 	}
 	hooked, _ := f.ipt.Exists(h.table, h.builtin, "-j", h.chain)
 	return hooked
 }
 
-// inUse is false for a legacy table that looking at would bring into being.
+// inUse is false for a legacy table that looking at would bring into being. Only root
+// can read which exist.
 func (f *firewall) inUse(table string) bool {
 	if f.backend != Legacy {
 		return true
 	}
 	names, err := os.ReadFile("/proc/thread-self/net/" + strings.TrimSuffix(HostBackend.program(f.ipv6), "tables") + "_tables_names")
-	return errors.Is(err, os.ErrPermission) || slices.Contains(strings.Fields(string(names)), table)
+	return errors.Is(err, os.ErrPermission) && f.presumed || slices.Contains(strings.Fields(string(names)), table)
 }
 
 // list returns our chains in a table.
@@ -118,7 +121,7 @@ func (f *firewall) list(table string) ([]string, error) {
 		// Native nftables rules spoil a table's listing, though not our chains'.
 		if strings.Contains(e.Error(), "incompatible") {
 			chains, err = nil, nil
-			for _, name := range []string{carryChain, hijackChain} {
+			for _, name := range ourChains {
 				if exists, _ := f.ipt.ChainExists(table, name); exists {
 					chains = append(chains, name)
 				}
@@ -126,7 +129,7 @@ func (f *firewall) list(table string) ([]string, error) {
 		}
 	}
 	for _, name := range chains {
-		if name == carryChain || name == hijackChain {
+		if slices.Contains(ourChains, name) {
 			listed, listErr := f.ipt.List(table, name)
 			rules, err = append(rules, listed...), errors.Join(err, listErr)
 		}

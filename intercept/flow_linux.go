@@ -66,7 +66,9 @@ func originalDestination(conn *net.TCPConn, ipv6 bool) (original netip.AddrPort,
 
 var errClientsPort = errors.New("drew the client's own port")
 
-// Dial connects to a flow's server, from the client's address where it can.
+// Dial connects to a flow's server, from the client's address where it can. If that
+// fails, the client's connections to that server cross directly for the next ten
+// minutes: it was told of a success, and must learn how they really fail.
 func (in *Interceptor) Dial(ctx context.Context, f Flow) (net.Conn, error) {
 	d := net.Dialer{Control: func(_, _ string, raw syscall.RawConn) (err error) {
 		if failed := raw.Control(func(fd uintptr) { err = in.prepare(int(fd), f) }); failed != nil {
@@ -76,9 +78,13 @@ func (in *Interceptor) Dial(ctx context.Context, f Flow) (net.Conn, error) {
 	}}
 	for tries := 1; ; tries++ {
 		conn, err := d.DialContext(ctx, "tcp", f.Server.String())
-		if !errors.Is(err, errClientsPort) || tries == 3 {
-			return conn, err
+		if errors.Is(err, errClientsPort) && tries < 3 {
+			continue
 		}
+		if err != nil && !errors.Is(err, context.Canceled) {
+			in.detour(f)
+		}
+		return conn, err
 	}
 }
 

@@ -1,5 +1,18 @@
-// Package intercept diverts TCP connections that cross a Linux gateway to a
-// local listener, and tells where each was going.
+// Package intercept hands a program the TCP connections that cross a Linux gateway.
+//
+// [Inline] takes a connection over once its first bytes are Gnutella's, and leaves the
+// router's firewall and routing as they were:
+//
+//	in, err := intercept.Listen(intercept.Config{Method: intercept.Inline, Inside: lan, Ports: ports,
+//		Offered: func(o intercept.Offer) {
+//			if client, server, err := o.Take(); err == nil {
+//				go relay(client, server)
+//			}
+//		}})
+//	defer in.Close()
+//	err = in.Install()
+//
+// The other methods divert every connection on some ports to a listener:
 //
 //	in, err := intercept.Listen(intercept.Config{Method: intercept.Auto, Inside: lan, Ports: ports, Listen: ":9347"})
 //	defer in.Close()
@@ -11,7 +24,7 @@
 //		...
 //	}
 //
-// Its firewall rules live in chains whose names begin with GWPROXY. It touches
+// Their firewall rules live in chains whose names begin with GWPROXY. They touch
 // no others, beyond one jump to each.
 package intercept
 
@@ -19,25 +32,31 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"net/netip"
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/gwproxy/gwproxy/intercept/internal/inline"
 )
 
-// Method is how connections reach the listener.
+// Method is how connections reach the program.
 type Method string
 
 // The methods.
 const (
-	Auto     Method = "auto"     // TProxy where it works, else Redirect
+	Auto     Method = "auto"     // the first of the next three that works; Inline only with Config.Offered
+	Inline   Method = "inline"   // the router sees each connection as it always did
 	TProxy   Method = "tproxy"   // servers see each client's own address
 	Redirect Method = "redirect" // servers see the gateway's address
 	None     Method = "none"     // the operator's own rules, of either kind
 )
 
 // ParseMethod reads a method's name.
-func ParseMethod(name string) (Method, error) { return parseName(name, Auto, TProxy, Redirect, None) }
+func ParseMethod(name string) (Method, error) {
+	return parseName(name, Auto, Inline, TProxy, Redirect, None)
+}
 
 // Hijack says which connections are diverted, by where they are opened.
 type Hijack string
@@ -57,7 +76,7 @@ type Backend string
 
 // The empty Backend is HostBackend.
 const (
-	HostBackend Backend = "auto" // whichever the iptables in PATH uses
+	HostBackend Backend = "auto" // that of the iptables in PATH, but Legacy beside native nftables
 	NFT         Backend = "nft"
 	Legacy      Backend = "legacy"
 )
@@ -90,14 +109,28 @@ type Config struct {
 	Backend Backend
 	Inside  []netip.Prefix
 	Ports   Ports
-	// Listen is the listener's host and port.
+	// Interfaces names the inside interfaces. A name that ends in * stands for all that
+	// begin so. If there are none, they are those that route to Inside.
+	Interfaces []string
+	// Exempt holds the networks whose connections are never taken, at either end.
+	Exempt []netip.Prefix
+	// Listen is the listener's host and port. [Inline] has no listener.
 	Listen string
+	// Offered gets the connections that [Inline] could take, one at a time, while their
+	// first bytes are held. It must not block. An offer that it leaves crosses untouched.
+	Offered func(Offer)
 	// Lease makes hijacking last only while [Interceptor.Renew] is called, so that
 	// new connections route as usual once the process is dead or frozen.
 	Lease bool
 	// Log, unless nil, gets warnings.
 	Log *slog.Logger
 }
+
+// triesInline reports whether [Inline] is the first method to try.
+func (c Config) triesInline() bool { return c.Method == Inline || c.Method == Auto && c.Offered != nil }
+
+// onlyInline reports whether no other method would do.
+func (c Config) onlyInline() bool { return c.Method == Inline || c.Ports.Any() }
 
 // LeaseTime is how long hijacking goes on after the last [Interceptor.Renew].
 const LeaseTime = 3 * time.Second
@@ -108,6 +141,37 @@ type Flow struct {
 	// KeepSource says that the server can be dialed from the client's address.
 	KeepSource bool
 }
+
+// Offer is a connection that has begun as Gnutella. It is valid until [Config.Offered] returns.
+type Offer struct {
+	Flow
+	// Verbatim is how many of the client's first bytes must be relayed unchanged: split
+	// or out of order, some may have reached the server before it was known what they were.
+	Verbatim int
+	// Take returns a connection to each end, from the client's first byte on. After an
+	// error, the ends go on undisturbed.
+	Take func() (client, server *net.TCPConn, err error)
+}
+
+// Sightings is what [Inline] has seen of Gnutella.
+type Sightings struct {
+	// Handshakes counts the connections that began as Gnutella, by what became of them.
+	Handshakes map[string]uint64 `json:"handshakes"`
+	// OtherPorts holds the busiest ten ports on which they are not taken.
+	OtherPorts []PortCount `json:"other_ports"`
+}
+
+// PortCount is how many Gnutella handshakes went to a port.
+type PortCount struct {
+	Port       uint16 `json:"port"`
+	Handshakes uint64 `json:"handshakes"`
+}
+
+// ErrUnsure is returned by [Offer.Take] for a connection, such as one of MPTCP, that
+// another socket could not carry on.
+var ErrUnsure = inline.ErrUnsure
+
+var errAnyPort = errors.New("--ports any needs --intercept inline: under the other methods, list the ports")
 
 // ErrLoop is returned for a connection that would lead back to the listener.
 var ErrLoop = errors.New("the connection is aimed at the proxy itself")

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"net/netip"
 )
 
 var errNotLinux = errors.New("interception needs Linux: here, use --upstream")
@@ -26,6 +27,12 @@ func (*Interceptor) Release() error                               { return errNo
 func (*Interceptor) FailsOpen() bool                              { return false }
 func (*Interceptor) Repair() (bool, error)                        { return false, errNotLinux }
 func (*Interceptor) SetPorts(Ports) error                         { return errNotLinux }
+func (*Interceptor) SetExempt([]netip.Prefix) error               { return errNotLinux }
+func (*Interceptor) Interfaces() []string                         { return nil }
+func (*Interceptor) Sightings() *Sightings                        { return nil }
+func (*Interceptor) Warnings() []Finding                          { return nil }
+func describeInline(Config) []string                              { return nil }
+func findEntrances(c Config) []string                             { return nil }
 func Running() bool                                               { return false }
 func Remove() ([]string, error)                                   { return nil, errNotLinux }
 func Installed() ([]string, error)                                { return nil, errNotLinux }

@@ -4,13 +4,16 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"slices"
 	"strings"
 )
 
 const (
-	// divertMark is the one bit of a packet's mark that sends it to this host.
-	divertMark = 0x20000000
+	// divertMark sends a packet to this host. All 32 bits are compared, so that no other
+	// program's mark can. Operators' own rules know it by divertBit.
+	divertMark = divertBit | 0x6346
+	divertBit  = 0x20000000
 	// dialMark is set on the proxy's own connections, so that an operator's
 	// OUTPUT rules can let them by.
 	dialMark = 0x10000000
@@ -22,7 +25,14 @@ const (
 	hijackChain = "GWPROXY-HIJACK"
 	// carryChain brings the packets of running connections to the proxy.
 	carryChain = "GWPROXY-CARRY"
+	// leaseChain sees what the process sends: its renewals, and its listener's answers.
+	leaseChain = "GWPROXY-LEASE"
+
+	// A datagram to one of these unassigned ports on loopback renews or ends the lease.
+	renewPort, releasePort = 4, 6
 )
+
+var ourChains = []string{carryChain, leaseChain, hijackChain}
 
 // A hook is a chain of ours and the built-in chain that jumps to it.
 type hook struct{ table, builtin, chain string }
@@ -31,11 +41,19 @@ type hook struct{ table, builtin, chain string }
 var (
 	admitHook    = hook{"filter", "INPUT", carryChain}
 	divertHook   = hook{"mangle", "PREROUTING", carryChain}
+	leaseHook    = hook{"mangle", "POSTROUTING", leaseChain}
 	tproxyHook   = hook{"mangle", "PREROUTING", hijackChain}
 	redirectHook = hook{"nat", "PREROUTING", hijackChain}
 
-	allHooks = []hook{admitHook, divertHook, tproxyHook, redirectHook}
+	allHooks = []hook{admitHook, divertHook, leaseHook, tproxyHook, redirectHook}
 )
+
+func hijackHook(m Method) hook {
+	if m == Redirect {
+		return redirectHook
+	}
+	return tproxyHook
+}
 
 type chain struct {
 	hook
@@ -53,30 +71,39 @@ type plan struct {
 	listen netip.AddrPort
 	// carried is every port that has been hijacked: links outlive a change of ports.
 	carried Ports
+	// entrances are the interfaces, as iptables names them, by which inside hosts send.
+	entrances []string
 }
 
 func plans(c Config, listen netip.AddrPort) (all []plan) {
 	for _, ipv6 := range []bool{false, true} {
 		p := plan{Config: c, ipv6: ipv6, listen: listen, carried: c.Ports}
-		p.Inside = slices.DeleteFunc(slices.Clone(c.Inside), func(n netip.Prefix) bool { return n.Addr().Is6() != ipv6 })
-		if len(p.Inside) > 0 {
+		if p.Inside, p.Exempt = ofVersion(c.Inside, ipv6), ofVersion(c.Exempt, ipv6); len(p.Inside) > 0 {
 			all = append(all, p)
 		}
 	}
 	return all
 }
 
-// The lease is an ipset that holds every address, in entries that time out.
-func leaseSet(ipv6 bool) (name string, halves [2]netip.Prefix) {
-	if ipv6 {
-		return "gwproxy-lease6", [2]netip.Prefix{netip.MustParsePrefix("::/1"), netip.MustParsePrefix("8000::/1")}
-	}
-	return "gwproxy-lease", [2]netip.Prefix{netip.MustParsePrefix("0.0.0.0/1"), netip.MustParsePrefix("128.0.0.0/1")}
+func ofVersion(networks []netip.Prefix, ipv6 bool) []netip.Prefix {
+	return slices.DeleteFunc(slices.Clone(networks), func(n netip.Prefix) bool { return n.Addr().Is6() != ipv6 })
 }
 
-// Commands returns shell commands that do what [Interceptor.Install] does. For
-// [Auto] they are those of [TProxy].
+func joinNetworks(networks []netip.Prefix) string {
+	return strings.ReplaceAll(strings.Trim(fmt.Sprint(networks), "[]"), " ", ",")
+}
+
+// Commands returns shell commands that do what [Interceptor.Install] does. No command
+// can do what [Inline] does, so that is told in comments. For [Auto], the commands are
+// those of [TProxy].
 func Commands(c Config) (commands []string, err error) {
+	add := func(format string, args ...any) { commands = append(commands, fmt.Sprintf(format, args...)) }
+	if c.triesInline() {
+		if commands = describeInline(c); c.onlyInline() {
+			return commands, nil
+		}
+		add("# Only where that cannot be done, tproxy:")
+	}
 	listen, err := net.ResolveTCPAddr("tcp", c.Listen)
 	if err != nil || c.Method == None {
 		return nil, err
@@ -84,15 +111,18 @@ func Commands(c Config) (commands []string, err error) {
 	if c.Method == Auto {
 		c.Method = TProxy
 	}
-	add := func(format string, args ...any) { commands = append(commands, fmt.Sprintf(format, args...)) }
+	entrances := findEntrances(c)
+	if len(entrances) == 0 {
+		add("# No interface of this host routes to --inside. On the gateway, run adds -i for those that do.")
+		entrances = []string{"+"}
+	}
+	if c.Lease {
+		add("# These rules hijack only while a running gateway renews its lease.")
+	}
 	for _, p := range plans(c, addrPort(listen)) {
-		if set, halves := leaseSet(p.ipv6); c.Lease {
-			add("ipset create %s hash:net family %s timeout %.0f", set, p.pick("inet", "inet6"), LeaseTime.Seconds())
-			add("ipset -exist add %s %s; ipset -exist add %[1]s %[3]s  # again twice a second", set, halves[0], halves[1])
-		}
-		if c.Method == TProxy {
+		if p.entrances = entrances; c.Method == TProxy {
 			add("ip %s route add local default dev lo table %d", p.pick("-4", "-6"), routeTable)
-			add("ip %s rule add priority %d fwmark %#x/%#[3]x lookup %d", p.pick("-4", "-6"), rulePriority, divertMark, routeTable)
+			add("ip %s rule add priority %d fwmark %#x lookup %d", p.pick("-4", "-6"), rulePriority, divertMark, routeTable)
 		}
 		for _, chain := range p.chains() {
 			iptables := c.Backend.program(p.ipv6) + " -t " + chain.table
@@ -124,10 +154,10 @@ func (p plan) chains() []chain {
 		if !p.listen.Addr().IsUnspecified() {
 			target = fmt.Sprint("DNAT --to-destination ", p.listen)
 		}
-		return []chain{admit, p.hijack(redirectHook, target)}
+		return slices.Concat([]chain{admit}, p.lease(fmt.Sprint(p.listen.Port())), []chain{p.hijack(target)})
 	}
 
-	mark := fmt.Sprintf("%#x/%#[1]x", divertMark)
+	mark := fmt.Sprintf("%#x", divertMark)
 	admit.add("-m mark --mark %s -j ACCEPT", mark)
 	// Only packets of the proxy's own sockets are diverted, so connections that
 	// are older than the rules go on untouched. ICMP carries the path's MTU.
@@ -142,31 +172,72 @@ func (p plan) chains() []chain {
 	if !p.listen.Addr().IsUnspecified() {
 		target += fmt.Sprint(" --on-ip ", p.listen.Addr())
 	}
-	return []chain{admit, divert, p.hijack(tproxyHook, target)}
+	return slices.Concat([]chain{admit, divert}, p.lease(p.carried.multiports()...), []chain{p.hijack(target)})
 }
 
-func (p plan) hijack(h hook, target string) chain {
-	c := chain{hook: h}
+// The lease is one entry, masked to stand for every address, in a list of the recent
+// match. Such a list comes with its rules, so a saved rule set needs nothing else to
+// load, and it starts empty, so that set hijacks nothing.
+func leaseList(ipv6 bool) string {
+	if ipv6 {
+		return "gwproxy-lease6"
+	}
+	return "gwproxy-lease"
+}
+
+func (p plan) leaseMatch() string {
+	return fmt.Sprintf("--name %s --mask %s", leaseList(p.ipv6), p.pick("0.0.0.0", "::"))
+}
+
+// lease returns the chain that keeps the lease, if there is to be one. It also counts
+// the SYNs that the listener answers from these ports.
+func (p plan) lease(listenerPorts ...string) []chain {
+	if !p.Lease {
+		return nil
+	}
+	// Only root can write to the list's file, but any user can send a datagram.
+	const byDatagram = "-o lo -p udp --dport %d -m owner --uid-owner %d -m recent %s %s -j DROP"
+	c := chain{hook: leaseHook}
+	c.add(byDatagram, renewPort, os.Geteuid(), "--set", p.leaseMatch())
+	c.add(byDatagram, releasePort, os.Geteuid(), "--remove", p.leaseMatch())
+	for _, ports := range listenerPorts {
+		c.add("! -o lo -p tcp --tcp-flags SYN,ACK SYN,ACK -m multiport --sports %s -m owner --socket-exists -j RETURN", ports)
+	}
+	return []chain{c}
+}
+
+// firstSYNRule is where, counting from 1, only SYNs are left in the hijack chain.
+const firstSYNRule = 3
+
+func (p plan) hijack(target string) chain {
+	c := chain{hook: hijackHook(p.Method)}
+	c.add("! -p tcp -j RETURN")
 	c.add("-p tcp ! --syn -j RETURN")
 	c.add("-i lo -j RETURN")
 	c.add("-m addrtype --dst-type LOCAL -j RETURN")
-	if set, _ := leaseSet(p.ipv6); p.Lease {
-		c.add("-m set ! --match-set %s dst -j RETURN", set)
+	if p.Lease {
+		c.add("-m recent ! --rcheck --seconds %.0f %s -j RETURN", LeaseTime.Seconds(), p.leaseMatch())
 	}
-	var networks []string
-	for _, inside := range p.Inside {
-		networks = append(networks, inside.String())
+	if len(p.Exempt) > 0 {
+		c.add("-s %s -j RETURN", joinNetworks(p.Exempt))
+		c.add("-d %s -j RETURN", joinNetworks(p.Exempt))
 	}
-	for _, from := range networks {
-		c.add("-s %s -d %s -j RETURN", from, strings.Join(networks, ","))
+	for _, from := range p.Inside {
+		c.add("-s %s -d %s -j RETURN", from, joinNetworks(p.Inside))
 	}
 	// What is left has at most one end inside.
-	ends := map[Hijack][]string{"": {"-s"}, Out: {"-s"}, In: {"-d"}, BothWays: {"-s", "-d"}}[p.Hijack]
+	var ends []string
+	if p.Hijack != In {
+		for _, entrance := range p.entrances {
+			ends = append(ends, "-i "+entrance+" -s")
+		}
+	}
+	if p.Hijack == In || p.Hijack == BothWays {
+		ends = append(ends, "-d")
+	}
 	for _, end := range ends {
-		for _, inside := range p.Inside {
-			for _, ports := range p.Ports.multiports() {
-				c.add("%s %s -p tcp -m multiport --dports %s -j %s", end, inside, ports, target)
-			}
+		for _, ports := range p.Ports.multiports() {
+			c.add("%s %s -p tcp -m multiport --dports %s -j %s", end, joinNetworks(p.Inside), ports, target)
 		}
 	}
 	return c

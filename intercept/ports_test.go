@@ -8,10 +8,20 @@ import (
 func TestParsePorts(t *testing.T) {
 	for list, want := range map[string]string{
 		"6346": "6346", "9, 5-7,6,8": "5-9", "1-65535": "1-65535", "7000-7010,80": "80,7000-7010",
+		"any": "any", " Any": "any", "any,80": "",
 		"": "", "0": "", "65536": "", "9-5": "", "5-": "", "a": "", "1,,2": "", "1-2-3": "",
 	} {
 		if got, err := ParsePorts(list); got.String() != want || (err != nil) != (want == "") {
 			t.Errorf("%q: got %q, %v", list, got, err)
+		}
+	}
+}
+
+func TestPortsHas(t *testing.T) {
+	ports, _ := ParsePorts("1,80-82,65535")
+	for port, want := range map[uint16]bool{0: false, 1: true, 2: false, 79: false, 80: true, 82: true, 83: false, 65535: true} {
+		if ports.has(port) != want {
+			t.Errorf("%d: want %v", port, want)
 		}
 	}
 }

@@ -3,6 +3,7 @@ package intercept
 import (
 	"errors"
 	"fmt"
+	"math"
 	"net"
 	"net/netip"
 
@@ -15,7 +16,7 @@ func divertRoute(ipv6 bool) (*netlink.Rule, *netlink.Route) {
 	const loopbackIndex = 1
 	rule := netlink.NewRule()
 	rule.Family, rule.Priority, rule.Table = unix.AF_INET, rulePriority, routeTable
-	rule.Mark, rule.Mask = divertMark, new(uint32(divertMark))
+	rule.Mark, rule.Mask = divertMark, new(uint32(math.MaxUint32))
 	everywhere := &net.IPNet{IP: net.IPv4zero, Mask: net.CIDRMask(0, 32)}
 	if ipv6 {
 		rule.Family, everywhere = unix.AF_INET6, &net.IPNet{IP: net.IPv6zero, Mask: net.CIDRMask(0, 128)}
@@ -38,7 +39,9 @@ func addDivertRoute(ipv6 bool) error {
 
 func removeDivertRoute(ipv6 bool) error {
 	rule, route := divertRoute(ipv6)
-	for _, err := range []error{netlink.RuleDel(rule), netlink.RouteDel(route)} {
+	byBit := *rule // as earlier versions add it
+	byBit.Mark, byBit.Mask = divertBit, new(uint32(divertBit))
+	for _, err := range []error{netlink.RuleDel(rule), netlink.RuleDel(&byBit), netlink.RouteDel(route)} {
 		absent := errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ESRCH) ||
 			errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.EAFNOSUPPORT)
 		if err != nil && !absent {

@@ -1,116 +1,47 @@
 package intercept
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"maps"
+	"net/netip"
 	"slices"
 	"strings"
-
-	"golang.org/x/sys/unix"
+	"time"
 )
 
-// Install adds the rules, in place of any that an earlier run left. If it fails,
-// none stay.
-func (in *Interceptor) Install() (err error) {
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	wanted, log := in.config, in.config.Log
-	if wanted.Method == None {
-		return nil
-	}
-	if in.claim, err = claimRules(); err != nil {
-		return err
-	}
-	leftovers, err := Remove()
-	for _, program := range leftovers {
-		log.Warn("removed the rules that an earlier run left", "from", program)
-	}
-	if err != nil {
-		log.Warn("cannot remove an earlier run's rules", "error", err)
-	}
-
-	methods, leases := []Method{wanted.Method}, slices.Compact([]bool{wanted.Lease, false})
-	if wanted.Method == Auto {
-		methods = []Method{TProxy, Redirect}
-	}
-	var noTProxy error
-	for _, method := range methods {
-		var noLease error
-		for _, lease := range leases {
-			in.config.Method, in.config.Lease = method, lease
-			if err = in.install(); err == nil {
-				in.warnOfFallbacks(noTProxy, noLease)
-				in.settleListener()
-				return nil
-			}
-			if noLease = err; !errors.Is(err, errNoLease) {
-				break
-			}
-		}
-		noTProxy = err
-	}
-	return oneLine(err)
+// A ruleSet is the diverter of [TProxy] and [Redirect].
+type ruleSet struct {
+	config    Config
+	firewalls map[bool]*firewall // by whether for IPv6
+	plans     []plan             // what is to be in place
+	lease     lease
+	arrivals  arrivals
+	detours   []detour // the oldest first
 }
 
-// settleListener undoes transparency under REDIRECT. When two connections share a
-// source port, NAT moves the second, and the kernel would go on handing its
-// packets to the first if that socket were transparent.
-func (in *Interceptor) settleListener() {
-	if raw, err := in.listener.SyscallConn(); err == nil && in.config.Method == Redirect {
-		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_IP, unix.IP_TRANSPARENT, 0) })
+// newRuleSet adds the rules. If it fails, none stay.
+func newRuleSet(c Config, listen netip.AddrPort, firewalls map[bool]*firewall, s *sides) (*ruleSet, error) {
+	r := &ruleSet{config: c, firewalls: firewalls, plans: plans(c, listen)}
+	for i := range r.plans {
+		r.plans[i].entrances = s.entrances(c)
 	}
-}
-
-var errNoLease = errors.New("the lease cannot be set up")
-
-func (in *Interceptor) warnOfFallbacks(noTProxy, noLease error) {
-	log := in.config.Log
-	if noTProxy != nil {
-		log.Warn("TPROXY does not work here, so using REDIRECT: neighbors see every client at the gateway's address, and may refuse the second", "error", oneLine(noTProxy))
-	}
-	if noLease != nil {
-		log.Warn("the kernel lacks ipset, so this gateway cannot fail open: if it is killed, its ports are cut off until 'gwproxy rules remove' runs, as the service does on stop", "error", oneLine(noLease))
-	}
-}
-
-func (in *Interceptor) install() error {
-	method := in.config.Method
-	switch ip := in.addr.Addr(); {
-	case method == TProxy && in.transparent != nil:
-		return fmt.Errorf("cannot use tproxy: making the listener transparent: %w", in.transparent)
-	case method == Redirect && ip.IsLoopback():
-		return fmt.Errorf("cannot redirect to %v: listen on all addresses, or on an inside one", ip)
-	case !ip.IsUnspecified() && in.firewalls[!ip.Is6()] != nil:
-		return fmt.Errorf("a listener on %v cannot take the other IP version in --inside: listen on all addresses", ip)
-	}
-	if broken := validMarkFindings(); method == TProxy && in.firewalls[false] != nil && len(broken) > 0 {
-		return fmt.Errorf("cannot use tproxy: %s: %s", broken[0].Problem, broken[0].Remedy)
-	}
-	in.plans = plans(in.config, in.addr)
-	_, err := in.reconcile(true)
-	if err == nil {
-		if err = in.Renew(); err != nil {
+	_, err := r.reconcile(true)
+	if err == nil && c.Lease {
+		if err = r.lease.open(r.plans); err != nil {
 			err = fmt.Errorf("%w: %w", errNoLease, err)
 		}
 	}
 	if err != nil {
-		in.plans = nil
-		return errors.Join(fmt.Errorf("cannot install the %s rules: %w", method, err), in.undo())
+		return nil, errors.Join(fmt.Errorf("cannot install the %s rules: %w", c.Method, err), r.close())
 	}
-	return nil
+	return r, nil
 }
 
 // reconcile puts back whatever of the plans is missing or changed, the hijack last.
-func (in *Interceptor) reconcile(rewrite bool) (changed bool, err error) {
-	for _, p := range in.plans {
-		f := in.firewalls[p.ipv6]
-		if p.Lease && !hasLease(p.ipv6) {
-			if changed, err = true, createLease(p.ipv6); err != nil {
-				return changed, fmt.Errorf("%w: %w", errNoLease, err)
-			}
-		}
+func (r *ruleSet) reconcile(rewrite bool) (changed bool, err error) {
+	for _, p := range r.plans {
+		f := r.firewalls[p.ipv6]
 		if hasRule, hasRoute := hasDivertRoute(p.ipv6); p.Method == TProxy && (!hasRule || !hasRoute) {
 			if changed, err = true, addDivertRoute(p.ipv6); err != nil {
 				return changed, err
@@ -120,8 +51,11 @@ func (in *Interceptor) reconcile(rewrite bool) (changed bool, err error) {
 			if c.chain == hijackChain && p.Ports.ranges == nil || !rewrite && f.intact(c.hook) {
 				continue
 			}
+			if r.arrivals.forget(); c.chain == hijackChain {
+				r.forgetDetours(p.ipv6)
+			}
 			if changed, err = true, f.write(c); err != nil {
-				if strings.Contains(err.Error(), "--match-set") {
+				if c.chain == leaseChain && strings.Contains(err.Error(), "-m owner") {
 					err = fmt.Errorf("%w: %w", errNoLease, err)
 				}
 				return changed, err
@@ -131,93 +65,104 @@ func (in *Interceptor) reconcile(rewrite bool) (changed bool, err error) {
 	return changed, nil
 }
 
-// Repair puts back what another program has flushed or changed, and reports
-// whether there was any such thing. Call it every few seconds.
-func (in *Interceptor) Repair() (repaired bool, err error) {
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	repaired, err = in.reconcile(false)
-	return repaired, oneLine(err)
+func (r *ruleSet) renew() error {
+	paused, problem := r.arrivals.verdict(time.Now())
+	if paused {
+		return errors.Join(problem, r.release())
+	}
+	return errors.Join(problem, r.lease.renew())
 }
 
-// SetPorts changes which new connections are hijacked. Running ones go on. If it
-// fails, the old ports stay, and Repair restores their rules.
-func (in *Interceptor) SetPorts(ports Ports) error {
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	old := slices.Clone(in.plans)
-	for i := range in.plans {
-		in.plans[i].Ports, in.plans[i].carried = ports, in.plans[i].carried.union(ports)
+func (r *ruleSet) release() error { return r.lease.release() }
+
+func (r *ruleSet) follow(s *sides) (bool, error) {
+	entrances := s.entrances(r.config)
+	if len(r.plans) == 0 || slices.Equal(entrances, r.plans[0].entrances) {
+		return false, nil
 	}
-	_, err := in.reconcile(true)
+	return false, r.replan(func(p *plan) { p.entrances = entrances })
+}
+
+func (r *ruleSet) repair(s *sides) (repaired bool, err error) {
+	if _, err := r.follow(s); err != nil {
+		return false, err
+	}
+	r.endDetours(time.Now())
+	if repaired, err = r.reconcile(false); err == nil && r.config.Lease {
+		r.arrivals.check(r.plans, r.firewalls, time.Now())
+	}
+	return repaired, err
+}
+
+// replan changes the rules. If it fails, the old plans stay, and repair restores their rules.
+func (r *ruleSet) replan(change func(*plan)) error {
+	old := slices.Clone(r.plans)
+	for i := range r.plans {
+		change(&r.plans[i])
+	}
+	_, err := r.reconcile(true)
 	if err != nil {
-		in.plans = old
-		for _, f := range in.firewalls {
+		r.plans = old
+		for _, f := range r.firewalls {
 			clear(f.written)
 		}
 	}
-	return oneLine(err)
-}
-
-// StopHijacking lets new connections route as usual. Running ones go on.
-func (in *Interceptor) StopHijacking() (err error) {
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	for i, p := range in.plans {
-		in.plans[i].Ports = Ports{}
-		_, failure := in.firewalls[p.ipv6].remove(tproxyHook, redirectHook)
-		err = errors.Join(err, failure)
-	}
-	return oneLine(err)
-}
-
-func (in *Interceptor) undo() error {
-	_, err := removeFrom(slices.Collect(maps.Values(in.firewalls)))
 	return err
 }
 
-// Remove takes out every rule, route and set of ours, from both back ends and both
-// IP versions. It returns the programs whose tables held some.
-func Remove() (from []string, err error) {
-	all, err := inspectable()
-	if err != nil {
-		return nil, err
-	}
-	return removeFrom(all)
+func (r *ruleSet) setPorts(ports Ports) error {
+	return r.replan(func(p *plan) { p.Ports, p.carried = ports, p.carried.union(ports) })
 }
 
-func inspectable() ([]*firewall, error) {
-	if err := needPrivilege(); err != nil {
-		return nil, err
-	}
-	if all := allFirewalls(); len(all) > 0 {
-		return all, nil
-	}
-	_, err := openFirewall(HostBackend, false)
-	return nil, cmp.Or(err, errors.New("iptables does not work"))
+func (r *ruleSet) setExempt(exempt []netip.Prefix) error {
+	return r.replan(func(p *plan) { p.Exempt = ofVersion(exempt, p.ipv6) })
 }
 
-func removeFrom(firewalls []*firewall) (from []string, err error) {
+func (r *ruleSet) stopHijacking() (err error) {
+	for i, p := range r.plans {
+		r.plans[i].Ports = Ports{}
+		r.forgetDetours(p.ipv6)
+		_, failure := r.firewalls[p.ipv6].remove(tproxyHook, redirectHook)
+		err = errors.Join(err, failure)
+	}
+	return err
+}
+
+func (r *ruleSet) close() error {
+	r.lease.close()
+	_, err := removeRules(slices.Collect(maps.Values(r.firewalls)))
+	return err
+}
+
+// removeRules returns the programs whose tables held some.
+func removeRules(firewalls []*firewall) (from []string, err error) {
+	traces := map[bool]bool{false: hasTraces(false), true: hasTraces(true)}
 	for _, f := range firewalls {
+		f.presumed = f.presumed || traces[f.ipv6]
 		found, failure := f.remove(allHooks...)
 		// A back end that this kernel lacks cannot hold a rule.
 		if found || f.program == HostBackend.program(false) || len(f.written) > 0 {
 			err = errors.Join(err, failure)
 		}
 		if found {
-			from = append(from, f.backend.program(f.ipv6))
+			from, traces[f.ipv6] = append(from, f.backend.program(f.ipv6)), false
 		}
 	}
 	for _, ipv6 := range []bool{false, true} {
-		err = errors.Join(err, removeDivertRoute(ipv6), destroyLease(ipv6))
+		err = errors.Join(err, removeDivertRoute(ipv6), destroyLeaseSet(ipv6))
 	}
 	return from, oneLine(err)
 }
 
-// Installed returns our chains as they are now, as iptables commands.
-func Installed() (commands []string, err error) {
-	all, err := inspectable()
-	for _, f := range all {
+// hasTraces reports whether some back end must hold rules of ours.
+func hasTraces(ipv6 bool) bool {
+	_, err := readLease(ipv6)
+	_, hasRoute := hasDivertRoute(ipv6)
+	return err == nil || hasRoute || hasLeaseSet(ipv6)
+}
+
+func installedRules() (commands []string) {
+	for _, f := range allFirewalls() {
 		for _, table := range []string{"filter", "mangle", "nat"} {
 			rules, _ := f.list(table)
 			for _, h := range allHooks {
@@ -233,5 +178,5 @@ func Installed() (commands []string, err error) {
 			}
 		}
 	}
-	return commands, err
+	return commands
 }

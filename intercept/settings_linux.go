@@ -16,10 +16,13 @@ import (
 func CheckSettings(c Config) (found []Finding) {
 	for _, p := range plans(c, netip.AddrPort{}) {
 		if forwarding := p.pick("ipv4/ip_forward", "ipv6/conf/all/forwarding"); sysctl(forwarding) == 0 {
-			found = append(found, setTo(Fatal, forwarding, 1, "this host routes nothing but what is hijacked"))
+			found = append(found, setTo(Fatal, forwarding, 1, "this host routes nothing"))
 		}
-		if bridged := "bridge/bridge-nf-call-" + HostBackend.program(p.ipv6); c.Method != Redirect && sysctl(bridged) == 1 && hasBridge() {
-			found = append(found, setTo(Warning, bridged, 0, "TPROXY loses packets that arrive on a bridge"))
+		if c.Method == Inline {
+			continue
+		}
+		if c.Method != Redirect {
+			found = append(found, bridgeFindings(p)...)
 		}
 		if c.Method != Redirect && !p.ipv6 {
 			for _, f := range validMarkFindings() {
@@ -30,6 +33,9 @@ func CheckSettings(c Config) (found []Finding) {
 				found = append(found, setTo(Warning, name, 2, "replies to the proxy are dropped if the routes are asymmetric"))
 			}
 		}
+	}
+	if c.Method == Inline {
+		return found
 	}
 	if c.Method == Redirect {
 		if liberal := "netfilter/nf_conntrack_tcp_be_liberal"; sysctl(liberal) == 0 {
@@ -44,6 +50,13 @@ func CheckSettings(c Config) (found []Finding) {
 		found = append(found, setTo(Warning, timeout, 600, "NAT may forget an idle link between two keep-alives"))
 	}
 	return found
+}
+
+func bridgeFindings(p plan) []Finding {
+	if bridged := "bridge/bridge-nf-call-" + HostBackend.program(p.ipv6); sysctl(bridged) == 1 && hasBridge() {
+		return []Finding{setTo(Warning, bridged, 0, "TPROXY loses packets that arrive on a bridge")}
+	}
+	return nil
 }
 
 // With src_valid_mark, the kernel checks a marked packet's source against our

@@ -13,7 +13,7 @@ import (
 )
 
 func newRules() *cobra.Command {
-	return group("rules", "Show or remove the firewall rules", newRulesShow(), newRulesRemove())
+	return group("rules", "Show or remove the firewall rules and tc filters", newRulesShow(), newRulesRemove())
 }
 
 func newRulesShow() *cobra.Command {
@@ -21,7 +21,8 @@ func newRulesShow() *cobra.Command {
 		Use:   "show",
 		Short: "Print the rules, as shell commands",
 		Long: "With --inside or --config, print the commands that equal what run would\n" +
-			"install; that needs no root. With neither, print the chains that are installed now.",
+			"install; that needs no root. With neither, print what is installed now.\n" +
+			"What inline does is told in comments, since no command can do it.",
 		Args: cobra.NoArgs,
 	}
 	flags, asJSON := newRunFlags(cmd.Flags()), jsonFlag(cmd)
@@ -49,14 +50,14 @@ func rulesToShow(flags *runFlags) ([]string, error) {
 	if err != nil || config.Upstream != "" {
 		return nil, err
 	}
-	return intercept.Commands(config.Intercept)
+	return intercept.Commands(config.Interception())
 }
 
 func newRulesRemove() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "remove",
-		Short: "Remove every rule, route and set of gwproxy's",
-		Long:  "Remove every rule, route and set of gwproxy's, from both back ends and both IP\nversions. With none there, it succeeds.",
+		Short: "Remove every rule, route and filter of gwproxy's",
+		Long:  "Remove every rule, route and filter of gwproxy's, from both back ends and both IP\nversions. With none there, it succeeds.",
 		Args:  cobra.NoArgs,
 	}
 	// It needs no settings, and must work when they are wrong. It takes them so
@@ -70,7 +71,7 @@ func newRulesRemove() *cobra.Command {
 			return err
 		}
 		if intercept.Running() {
-			warn(cmd, "a gateway is running, and will put its rules back")
+			warn(cmd, "a gateway is running: its filters stay, and it will put its rules back")
 		}
 		switch out := cmd.OutOrStdout(); {
 		case *asJSON:

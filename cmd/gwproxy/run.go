@@ -17,7 +17,7 @@ import (
 
 // reloadable are the flags that SIGHUP applies.
 var reloadable = []string{
-	"ports", "lifetime", "settle", "cache-hits", "cache-size", "answer-size", "neighbor-entries", "max-connections",
+	"ports", "exempt", "lifetime", "settle", "cache-hits", "cache-size", "answer-size", "neighbor-entries", "max-connections",
 	"max-per-source", "dial-timeout", "handshake-timeout", "half-close-timeout", "inflate-rate", "drain", "log-level",
 }
 
@@ -25,8 +25,8 @@ func newRun() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "run",
 		Short: "Run the gateway",
-		Long: "Run the gateway.\n\nSIGHUP reloads limits, lifetimes and ports from --config. SIGTERM drains\n" +
-			"connections, removes every rule and exits; a second one cuts the drain short.",
+		Long: "Run the gateway.\n\nSIGHUP reloads limits, lifetimes, ports and exemptions from --config. SIGTERM\n" +
+			"drains connections, removes every rule and exits; a second one cuts the drain short.",
 		Example: "  sudo gwproxy run --inside 10.10.0.0/24\n" +
 			"  gwproxy run --upstream 192.0.2.7:6346 --listen 127.0.0.1:6346",
 		Args: cobra.NoArgs,

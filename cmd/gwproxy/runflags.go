@@ -41,11 +41,13 @@ func newRunFlags(fs *pflag.FlagSet) *runFlags {
 	fs.SortFlags = false
 	configFlag(fs)
 	defineList(fs, &c.Intercept.Inside, "inside", "cidr,...", "", parseNetwork, "the inside networks")
-	define(fs, &c.Intercept.Ports, "ports", "list", "6346", intercept.ParsePorts, "ports to hijack, such as 6346,6400-6499")
+	define(fs, &c.Intercept.Ports, "ports", "list", "6346", intercept.ParsePorts, "ports to hijack, such as 6346,6400-6499, or any")
+	defineList(fs, &c.Intercept.Interfaces, "interface", "name,...", "", parseInterface, "the inside interfaces, such as lan or ppp* (default those that route to --inside)")
+	defineList(fs, &c.Intercept.Exempt, "exempt", "cidr,...", "", parseNetwork, "never take connections with either end in these networks")
 	define(fs, &c.Intercept.Hijack, "hijack", "way", "out", intercept.ParseHijack, "connections opened from inside (out), from outside (in), or both")
-	define(fs, &c.Intercept.Method, "intercept", "method", "auto", intercept.ParseMethod, "tproxy (keeps source addresses), redirect, auto, or none for rules of your own")
+	define(fs, &c.Intercept.Method, "intercept", "method", "auto", intercept.ParseMethod, "inline, tproxy, redirect, auto for the first that works, or none for rules of your own")
 	define(fs, &c.Intercept.Backend, "iptables", "backend", "auto", intercept.ParseBackend, "nft, legacy, or auto for that of the iptables in PATH")
-	define(fs, &c.Intercept.Listen, "listen", "host:port", "", parseHostPort, "the proxy's own address (default :"+defaultListenPort+", on loopback with --upstream)")
+	define(fs, &c.Intercept.Listen, "listen", "host:port", "", parseHostPort, "the proxy's own address, which inline does without (default :"+defaultListenPort+", on loopback with --upstream)")
 	define(fs, &c.Upstream, "upstream", "host:port", "", parseHostPort, "use no firewall: whoever connects is inside, and this address is outside")
 	define(fs, &c.Admin, "admin", "host:port", defaultAdmin, parseAdmin, "address for the status page, health and metrics, or off; beyond loopback it needs a token")
 	r.token.register(fs)
@@ -117,9 +119,12 @@ func (r *runFlags) resolve(logs io.Writer) (daemon.Config, error) {
 		return c, wrongCallf("--admin %s is not on loopback, so it needs a token: give --admin-token-file", c.Admin)
 	case c.Upstream == "" && len(c.Intercept.Inside) == 0:
 		return c, wrongCallf("--inside is missing: name the inside networks, as in --inside 10.10.0.0/24, or use --upstream")
-	case c.Upstream != "" && (method == intercept.TProxy || method == intercept.Redirect):
+	case c.Upstream != "" && method != intercept.Auto && method != intercept.None:
 		return c, wrongCallf("--upstream uses no firewall: drop it, or drop --intercept %s", method)
+	case c.Intercept.Ports.Any() && (c.Upstream != "" || method != intercept.Auto && method != intercept.Inline):
+		return c, wrongCallf("--ports any needs --intercept inline: under the other methods, list the ports")
 	}
+	c.Rereads = []string{r.fs.Lookup("config").Value.String(), r.token.file, r.storeCA}
 	c.Caches, c.Version, c.Intercept.Lease = caches, version(), true
 	if c.Upstream != "" && !r.fs.Changed("max-per-source") {
 		c.Limits.PerSource = c.Limits.Connections

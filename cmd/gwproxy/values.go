@@ -6,6 +6,7 @@ import (
 	"math"
 	"net"
 	"net/netip"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -49,6 +50,9 @@ func define[T any](fs *pflag.FlagSet, target *T, name, kind, initial string, par
 // defineList adds a flag that takes a list with commas, and may be repeated.
 func defineList[T comparable](fs *pflag.FlagSet, target *[]T, name, kind, initial string, parse func(string) (T, error), usage string) {
 	define(fs, target, name, kind, initial, func(text string) (list []T, err error) {
+		if text == "" && initial == "" { // as a file's [] gives it
+			return nil, nil
+		}
 		for item := range strings.SplitSeq(text, ",") {
 			parsed, err := parse(strings.TrimSpace(item))
 			if err != nil {
@@ -98,6 +102,16 @@ func parseNetwork(text string) (netip.Prefix, error) {
 		return netip.Prefix{}, fmt.Errorf("%q is not a network such as 10.10.0.0/24", text)
 	}
 	return prefix.Masked(), nil
+}
+
+// interfaceName is what Linux, iptables and a shell all take for one word.
+var interfaceName = regexp.MustCompile(`^[\w.@=-]{1,15}$|^[\w.@=-]{1,14}\*$`)
+
+func parseInterface(text string) (string, error) {
+	if !interfaceName.MatchString(text) {
+		return "", fmt.Errorf("%q is not an interface's name, such as lan, or its start and a *, such as ppp*", text)
+	}
+	return text, nil
 }
 
 func parseHostPort(text string) (string, error) {

@@ -13,6 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/gwproxy/gwproxy/intercept"
 	"github.com/gwproxy/gwproxy/internal/catalog"
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/proxy"
@@ -34,15 +35,18 @@ type Status struct {
 	Version string `json:"version"`
 	Healthy bool   `json:"healthy"`
 	// Problem is why new connections are not being carried.
-	Problem   string            `json:"problem,omitempty"`
-	Seconds   int64             `json:"uptime_seconds"`
-	Intercept string            `json:"intercept"` // the method, or "upstream"
-	FailsOpen bool              `json:"fails_open"`
-	Shadow    bool              `json:"shadow"`
-	Active    int               `json:"active_connections"`
-	Limit     int               `json:"connection_limit"`
-	Failures  map[string]uint64 `json:"failures"`
-	Repairs   uint64            `json:"rule_repairs"`
+	Problem   string `json:"problem,omitempty"`
+	Seconds   int64  `json:"uptime_seconds"`
+	Intercept string `json:"intercept"` // the method, or "upstream"
+	// Interfaces are the inside ones, and Inline is nil under any other method.
+	Interfaces []string             `json:"interfaces,omitempty"`
+	Inline     *intercept.Sightings `json:"inline,omitempty"`
+	FailsOpen  bool                 `json:"fails_open"`
+	Shadow     bool                 `json:"shadow"`
+	Active     int                  `json:"active_connections"`
+	Limit      int                  `json:"connection_limit"`
+	Failures   map[string]uint64    `json:"failures"`
+	Repairs    uint64               `json:"rule_repairs"`
 	// ReloadOK is false while the configuration file holds an error.
 	ReloadOK bool   `json:"reload_ok"`
 	Store    *Store `json:"store,omitempty"` // nil on a lone gateway

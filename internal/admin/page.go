@@ -4,6 +4,7 @@ import (
 	_ "embed"
 	"fmt"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/gwproxy/gwproxy/internal/chart"
@@ -28,6 +29,9 @@ func (s Status) Summary() string {
 	}
 	text := fmt.Sprintf("%s, with %s of at most %s connections. Up %v; intercept: %s",
 		state, stats.Count(s.Active), stats.Count(s.Limit), time.Duration(s.Seconds)*time.Second, s.Intercept)
+	if len(s.Interfaces) > 0 {
+		text += " on " + strings.Join(s.Interfaces, " and ")
+	}
 	if s.FailsOpen {
 		text += ", fails open"
 	}
@@ -38,6 +42,31 @@ func (s Status) Summary() string {
 		text += ". The last reload failed, so older settings are in force"
 	}
 	return text + "."
+}
+
+var untakenReasons = []struct{ outcome, why string }{
+	{"unsure", "with a TCP handshake that could not be taken over safely"},
+	{"declined", "over a connection limit"},
+	{"paused", "while the gateway took no new connections"},
+	{"table_full", "while a flood filled the kernel's tables"},
+	{"late", "before a busy or frozen gateway could take them"},
+	{"failed", "after an error, which the log names"},
+}
+
+// Obstacles adds to the report's those connections that crossed untaken.
+func (s Status) Obstacles() (all []stats.Obstacle) {
+	if seen := s.Inline; seen != nil {
+		var ports []string
+		for _, p := range seen.OtherPorts {
+			ports = append(ports, fmt.Sprintf("%d (%s)", p.Port, stats.Count(p.Handshakes)))
+		}
+		const what = "Gnutella connections"
+		all = append(all, stats.Obstacle{Count: seen.Handshakes["other_port"], What: what, Why: "on other ports, most on " + strings.Join(ports, ", ") + "; add them to --ports, or use --ports any"})
+		for _, r := range untakenReasons {
+			all = append(all, stats.Obstacle{Count: seen.Handshakes[r.outcome], What: what, Why: "crossed untaken " + r.why})
+		}
+	}
+	return append(all, s.Report.Obstacles()...)
 }
 
 func writePage(w http.ResponseWriter, g Gateway) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"slices"
 	"strings"
 
 	"github.com/gwproxy/gwproxy/intercept"
@@ -14,7 +15,7 @@ import (
 // Check names what would keep a gateway with this configuration from working.
 func Check(c Config) (found []intercept.Finding) {
 	if c.Upstream == "" {
-		found = intercept.Check(c.Intercept)
+		found = intercept.Check(c.Interception())
 	}
 	found = append(found, descriptorFindings(c)...)
 	if c.Store.IsSet() {
@@ -22,6 +23,9 @@ func Check(c Config) (found []intercept.Finding) {
 	}
 	if intercept.Running() {
 		return append(found, intercept.Finding{Severity: intercept.Fine, Problem: "a gateway is running, so its ports were not tried"})
+	}
+	if slices.Contains(found, intercept.InlineWorks) {
+		c.Intercept.Listen = "" // there will be no listener
 	}
 	for _, a := range []struct{ flag, address string }{{"--listen", c.Intercept.Listen}, {"--admin", c.Admin}} {
 		if a.address == "" {

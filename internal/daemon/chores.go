@@ -63,12 +63,12 @@ func (d *Daemon) renew() {
 func (d *Daemon) repair() {
 	repaired, err := d.front.Repair()
 	if repaired && err == nil {
-		d.Log.Warn("firewall rules were missing or changed, and are back")
+		d.Log.Warn("our rules or filters were missing or changed, and are back")
 		d.mu.Lock()
 		d.repairs++
 		d.mu.Unlock()
 	}
-	d.note(&d.rulesErr, err, "cannot repair the firewall rules", "the firewall rules are whole again")
+	d.note(&d.rulesErr, err, "cannot repair our rules or filters", "our rules or filters are whole again")
 }
 
 // note keeps a chore's outcome, and logs only its changes.

@@ -8,7 +8,10 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"net/netip"
+	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -37,17 +40,21 @@ type Config struct {
 	// Store, if set, is shared with other gateways, and waited for at most StoreWait.
 	Store     fleet.Address
 	StoreWait time.Duration
+	// Rereads are the files that a reload must still be able to open.
+	Rereads []string
 }
 
 // Daemon is a running gateway.
 type Daemon struct {
 	*proxy.Server
-	front      front
-	fleet      *fleet.Fleet // nil on a lone gateway
-	started    time.Time
-	closeAdmin func() error
-	stopChores context.CancelFunc
-	chores     sync.WaitGroup
+	front        front
+	fleet        *fleet.Fleet // nil on a lone gateway
+	started      time.Time
+	closeAdmin   func() error
+	stopChores   context.CancelFunc
+	chores       sync.WaitGroup
+	exempt       atomic.Pointer[[]netip.Prefix]
+	takeFailedAt time.Time // of the last that was logged
 
 	mu        sync.Mutex
 	config    Config
@@ -59,8 +66,8 @@ type Daemon struct {
 	history   []admin.Sample
 }
 
-// Start returns once connections are being carried. If it fails, it leaves
-// nothing behind.
+// Start returns once connections are being carried, and the process has given up the
+// privileges that only the start needs. If it fails, it leaves nothing behind.
 func Start(c Config) (_ *Daemon, err error) {
 	d := &Daemon{config: c, started: time.Now(), closeAdmin: func() error { return nil }}
 	if c.Store.IsSet() {
@@ -68,6 +75,15 @@ func Start(c Config) (_ *Daemon, err error) {
 		c.Fleet = d.fleet
 	}
 	d.Server = proxy.New(c.Config)
+	d.exempt.Store(&c.Intercept.Exempt)
+	started := make(chan struct{})
+	c.Intercept.Offered = func(o intercept.Offer) {
+		select {
+		case <-started:
+			d.adopt(o, c.Intercept.Inside)
+		default: // it crosses
+		}
+	}
 	if d.front, err = openFront(c); err != nil {
 		return nil, explainListen(err, "--listen")
 	}
@@ -80,19 +96,28 @@ func Start(c Config) (_ *Daemon, err error) {
 	}
 	// Connections wait in the listener's backlog from the first rule on.
 	if err := d.front.Install(); err != nil {
-		return nil, errors.Join(err, d.front.Close(), d.closeAdmin())
+		return nil, errors.Join(explainListen(err, "--listen"), d.front.Close(), d.closeAdmin())
+	}
+	warnings := append(d.front.Warnings(), descriptorFindings(c)...)
+	if err := keepOnlyNeededPrivilege(d.front.method(), c.Rereads); err != nil {
+		c.Log.Warn("cannot give up privileges", "error", err)
 	}
 	if d.fleet != nil {
 		d.fleet.Start(d.Engines()[0], d.Now)
 	}
-	d.Serve(d.front.Listener(), d.front.route)
+	listen := "none"
+	if l := d.front.Listener(); l != nil {
+		listen = l.Addr().String()
+		d.Serve(l, d.route)
+	}
+	close(started)
 	d.startChores()
-	for _, f := range append(d.front.findings(), descriptorFindings(c)...) {
+	for _, f := range warnings {
 		c.Log.Warn(f.Problem, "remedy", f.Remedy)
 	}
 
 	label := c.Caches[0].Label
-	attrs := []any{"listen", d.front.Listener().Addr().String(), "mode", label.Mode, "policy", label.Policy, "profile", label.Profile, "shadow", c.Shadow}
+	attrs := []any{"listen", listen, "mode", label.Mode, "policy", label.Policy, "profile", label.Profile, "shadow", c.Shadow}
 	if adminListener != nil {
 		server := admin.NewServer(d, c.AdminToken)
 		server.ErrorLog = slog.NewLogLogger(c.Log.Handler(), slog.LevelDebug)
@@ -108,7 +133,7 @@ func Start(c Config) (_ *Daemon, err error) {
 func explainListen(err error, flag string) error {
 	op, ok := errors.AsType[*net.OpError](err)
 	switch {
-	case !ok:
+	case !ok || op.Op != "listen" || op.Net != "tcp":
 		return err
 	case errors.Is(err, syscall.EADDRINUSE):
 		return fmt.Errorf("%v is already in use: stop what listens there, or choose another address with %s", op.Addr, flag)
@@ -118,12 +143,12 @@ func explainListen(err error, flag string) error {
 	return fmt.Errorf("%w: give %s an address of this host", err, flag)
 }
 
-// Reload applies the limits, lifetimes and ports of the configuration that load
-// returns. Links and cache are kept. If it fails, the old settings go on serving.
+// Reload applies the limits, lifetimes, ports and exemptions of the configuration that
+// load returns. Links and cache are kept. If it fails, the old settings go on serving.
 func (d *Daemon) Reload(load func() (Config, error)) {
 	c, err := load()
-	if err == nil && c.Intercept.Ports.String() != d.config.Intercept.Ports.String() {
-		err = d.front.SetPorts(c.Intercept.Ports)
+	if err == nil {
+		err = d.retarget(c.Intercept)
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -132,12 +157,32 @@ func (d *Daemon) Reload(load func() (Config, error)) {
 		return
 	}
 	d.config.Intercept.Ports, d.config.Drain = c.Intercept.Ports, c.Drain
+	d.exempt.Store(&c.Intercept.Exempt)
 	d.SetLimits(c.Limits)
 	rules := c.Caches[0].Config.Rules
 	for _, e := range d.Engines() {
 		e.Retune(rules.Limits, rules.Settle)
 	}
 	d.Log.Info("reloaded")
+}
+
+// retarget changes both the exemptions and the ports, or neither.
+func (d *Daemon) retarget(c intercept.Config) error {
+	old := *d.exempt.Load()
+	exemptChanged := !slices.Equal(c.Exempt, old)
+	if exemptChanged {
+		if err := d.front.SetExempt(c.Exempt); err != nil {
+			return err
+		}
+	}
+	if c.Ports.String() == d.config.Intercept.Ports.String() {
+		return nil
+	}
+	err := d.front.SetPorts(c.Ports)
+	if err != nil && exemptChanged {
+		return errors.Join(err, d.front.SetExempt(old))
+	}
+	return err
 }
 
 // Stop lets new connections route normally, gives running ones the drain time
@@ -153,6 +198,7 @@ func (d *Daemon) Stop(ctx context.Context) error {
 	if err := d.front.StopHijacking(); err != nil {
 		d.Log.Warn("cannot stop hijacking", "error", err) // Close tries again
 	}
+	d.Log.Debug("draining")
 	ctx, cancel := context.WithTimeout(ctx, d.config.Drain)
 	defer cancel()
 	d.Shutdown(ctx)

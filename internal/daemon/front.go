@@ -14,18 +14,21 @@ import (
 
 // A front is how connections reach the proxy.
 type front interface {
-	Listener() *net.TCPListener
+	Listener() *net.TCPListener // nil if connections are offered instead
 	Install() error
 	Renew() error
 	Release() error
 	FailsOpen() bool
 	Repair() (bool, error)
 	SetPorts(intercept.Ports) error
+	SetExempt([]netip.Prefix) error
+	Interfaces() []string
+	Sightings() *intercept.Sightings
+	Warnings() []intercept.Finding
 	StopHijacking() error
 	Close() error
 	route(client *net.TCPConn) (proxy.Route, error)
 	method() string
-	findings() []intercept.Finding
 	describe() []any // as log attributes
 }
 
@@ -50,19 +53,15 @@ func (f intercepting) route(client *net.TCPConn) (proxy.Route, error) {
 		Dial:       func(ctx context.Context) (net.Conn, error) { return f.Dial(ctx, flow) },
 		Server:     flow.Server,
 		ClientSide: from,
-		SameSide:   from == engine.SideOf(flow.Server.Addr(), f.config.Inside),
+		Tunnel:     from == engine.SideOf(flow.Server.Addr(), f.config.Inside),
 	}, err
 }
 
 func (f intercepting) method() string { return string(f.Method()) }
 
-func (f intercepting) findings() []intercept.Finding {
-	f.config.Method = f.Method()
-	return intercept.CheckSettings(f.config)
-}
-
 func (f intercepting) describe() []any {
-	return []any{"intercept", string(f.Method()), "inside", fmt.Sprint(f.config.Inside), "ports", f.config.Ports.String(), "fails_open", f.FailsOpen()}
+	return []any{"intercept", string(f.Method()), "inside", fmt.Sprint(f.config.Inside), "interfaces", fmt.Sprint(f.Interfaces()),
+		"ports", f.config.Ports.String(), "fails_open", f.FailsOpen()}
 }
 
 // upstream is a plain listener whose clients all go to one address.
@@ -102,17 +101,20 @@ func (f upstream) loops() bool {
 	}))
 }
 
-func (f upstream) Listener() *net.TCPListener     { return f.listener }
-func (f upstream) Install() error                 { return nil }
-func (f upstream) Renew() error                   { return nil }
-func (f upstream) Release() error                 { return nil }
-func (f upstream) FailsOpen() bool                { return false }
-func (f upstream) Repair() (bool, error)          { return false, nil }
-func (f upstream) SetPorts(intercept.Ports) error { return nil }
-func (f upstream) method() string                 { return "upstream" }
-func (f upstream) findings() []intercept.Finding  { return nil }
-func (f upstream) StopHijacking() error           { return nil }
-func (f upstream) describe() []any                { return []any{"upstream", f.address} }
+func (f upstream) Listener() *net.TCPListener      { return f.listener }
+func (f upstream) Install() error                  { return nil }
+func (f upstream) Renew() error                    { return nil }
+func (f upstream) Release() error                  { return nil }
+func (f upstream) FailsOpen() bool                 { return false }
+func (f upstream) Repair() (bool, error)           { return false, nil }
+func (f upstream) SetPorts(intercept.Ports) error  { return nil }
+func (f upstream) method() string                  { return "upstream" }
+func (f upstream) SetExempt([]netip.Prefix) error  { return nil }
+func (f upstream) Interfaces() []string            { return nil }
+func (f upstream) Sightings() *intercept.Sightings { return nil }
+func (f upstream) Warnings() []intercept.Finding   { return nil }
+func (f upstream) StopHijacking() error            { return nil }
+func (f upstream) describe() []any                 { return []any{"upstream", f.address} }
 
 func (f upstream) Close() error {
 	f.listener.Close() // the proxy has closed it, if it ever served

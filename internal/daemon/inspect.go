@@ -17,6 +17,7 @@ func (d *Daemon) Status() admin.Status {
 	s := admin.Status{
 		Seconds: int64(time.Since(d.started).Seconds()), Intercept: d.front.method(), FailsOpen: d.front.FailsOpen(),
 		Shadow: d.Shadow, Active: d.Active(), Limit: d.Limit(), Failures: d.Failures(), Report: d.Report(),
+		Interfaces: d.front.Interfaces(), Inline: d.front.Sightings(),
 	}
 	if f := d.fleet; f != nil {
 		s.Store = &admin.Store{Address: f.Address.String(), Up: f.Ready(), Events: f.Counts()}

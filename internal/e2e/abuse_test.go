@@ -127,7 +127,7 @@ func BenchmarkMemoryUnderBadInput(b *testing.B) {
 func TestOneSourceCannotTakeEveryConnection(t *testing.T) {
 	t.Parallel()
 	n := kit.NewNetwork(t)
-	g := hijack(t, n, "--max-per-source", "2")
+	g := hijack(t, n, "--intercept", "tproxy", "--max-per-source", "2")
 	neighbor := listenOutside(t, n, kit.OutsideIP)
 	expectCaching(t, n.Inside, neighbor)
 	expectCaching(t, n.Inside, neighbor)

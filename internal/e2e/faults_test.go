@@ -60,7 +60,8 @@ func TestKilledGatewayFailsOpenAndItsSuccessorTakesOver(t *testing.T) {
 		kit.Cross(t, client, server, "routed meanwhile, and still is")
 
 		g.kill()
-		for _, want := range []string{"Removed the rules left in iptables", "No rules"} {
+		place := map[bool]string{true: "tc on lan", false: "iptables"}[method == "inline"]
+		for _, want := range []string{"Removed the rules left in " + place, "No rules"} {
 			stdout, stderr, status := call(t, n.Gateway, binary, "rules", "remove")
 			if !strings.Contains(stdout, want) || status != 0 {
 				t.Errorf("status %d: %s%s", status, stdout, stderr)
@@ -70,42 +71,48 @@ func TestKilledGatewayFailsOpenAndItsSuccessorTakesOver(t *testing.T) {
 	})
 }
 
+// hasLease is for the firewall methods.
+func hasLease(n kit.Network) bool {
+	return strings.Contains(n.Gateway.Sh("cat /proc/net/xt_recent/gwproxy-lease || true"), "last_seen")
+}
+
 func TestFrozenGatewayFailsOpenAndResumes(t *testing.T) {
-	eachMethod(t, func(t *testing.T, n kit.Network, method string) {
+	eachFirewallMethod(t, func(t *testing.T, n kit.Network, method string) {
 		g := hijack(t, n, "--intercept", method, "--ports", "6346-6347")
 		neighbor := listenOutside(t, n, kit.OutsideIP)
 		inside, outside := expectCaching(t, n.Inside, neighbor)
 		g.signal(syscall.SIGSTOP)
 		awaitRouting(t, n.Inside, n.Outside.Listen(t, kit.OutsideIP+":6347"))
+		n.Gateway.Sh("echo / > /proc/net/xt_recent/gwproxy-lease") // the entry that has lapsed
 		g.signal(syscall.SIGCONT)
 		inside.Tell(outside, kit.Ping(1))
-		kit.Eventually(t, "the lease is back", func() bool { return strings.Contains(n.Gateway.Sh("ipset list gwproxy-lease"), "128.0.0.0/1 timeout") })
+		kit.Eventually(t, "the lease is back", func() bool { return hasLease(n) })
 		expectCaching(t, n.Inside, neighbor)
 	})
 }
 
-func TestWithoutIpsetItSaysSoAndWorks(t *testing.T) {
+func TestWithoutALeaseItSaysSoAndWorks(t *testing.T) {
 	t.Parallel()
 	n := kit.NewNetwork(t)
-	path := withIptables(t, `case "$*" in *--match-set*) echo "no such match" >&2; exit 2; esac`)
-	g := start(t, n.Gateway, exec.Command("env", path, binary, "run", "--inside", kit.InsideNetworks, "--settle", "0s"))
-	expectContains(t, g.log(), "lacks ipset", "rules remove", "intercept=tproxy", "fails_open=false")
+	path := withIptables(t, `case "$*" in *"-m recent"*) echo "no such match" >&2; exit 2; esac`)
+	g := start(t, n.Gateway, exec.Command("env", path, binary, "run", "--inside", kit.InsideNetworks, "--settle", "0s", "--intercept", "tproxy"))
+	expectContains(t, g.log(), "no lease", "xt_recent", "rules remove", "intercept=tproxy", "fails_open=false")
 	expectCaching(t, n.Inside, listenOutside(t, n, kit.OutsideIP))
 }
 
 func TestFirewallIsRepaired(t *testing.T) {
-	eachMethod(t, func(t *testing.T, n kit.Network, method string) {
+	eachFirewallMethod(t, func(t *testing.T, n kit.Network, method string) {
 		g := hijack(t, n, "--intercept", method)
 		installed, neighbor := n.Gateway.Rules(), listenOutside(t, n, kit.OutsideIP)
 		table := map[string]string{"tproxy": "mangle", "redirect": "nat"}[method]
 		for _, harm := range []string{
-			"for t in filter mangle nat; do iptables -t $t -F; iptables -t $t -X; done; ip rule del priority 634 || true; sleep 0.1; ipset destroy gwproxy-lease || true",
+			"for t in filter mangle nat; do iptables -t $t -F; iptables -t $t -X; done; ip rule del priority 634 || true",
 			"iptables -t " + table + " -D PREROUTING -j GWPROXY-HIJACK; ip6tables -t " + table + " -D GWPROXY-HIJACK 2",
 		} {
 			began := time.Now()
 			n.Gateway.Sh(harm)
 			kit.Eventually(t, "the rules are back", func() bool {
-				return sortedLines(n.Gateway.Rules()) == sortedLines(installed) && strings.Contains(n.Gateway.Sh("ipset list gwproxy-lease"), "128.0.0.0/1 timeout")
+				return sortedLines(n.Gateway.Rules()) == sortedLines(installed) && hasLease(n)
 			})
 			t.Log("repaired after", time.Since(began))
 			expectCaching(t, n.Inside, neighbor)
@@ -148,7 +155,7 @@ func TestBothBackends(t *testing.T) {
 				n := kit.NewNetwork(t)
 				n.Gateway.Sh("iptables-" + backend + " -A FORWARD -p udp -j ACCEPT")
 				before, neighbor := n.Gateway.Rules(), listenOutside(t, n, kit.OutsideIP)
-				hijack(t, n, "--iptables", other).kill()
+				hijack(t, n, "--iptables", other, "--intercept", "tproxy").kill()
 
 				g := hijack(t, n, "--iptables", backend, "--intercept", method)
 				expectContains(t, g.log(), `earlier run left" from=iptables-`+other, "fails_open=true")
@@ -164,10 +171,11 @@ func TestBothBackends(t *testing.T) {
 }
 
 func TestRulesShowPrintsWhatRunInstalls(t *testing.T) {
-	eachMethod(t, func(t *testing.T, n kit.Network, method string) {
-		flags := []string{"--inside", kit.InsideNetworks + ",10.20.0.0/16", "--intercept", method, "--hijack", "both", "--ports", "6346,7000-7010"}
+	eachFirewallMethod(t, func(t *testing.T, n kit.Network, method string) {
+		flags := []string{"--inside", kit.InsideNetworks + ",10.20.0.0/16", "--intercept", method, "--hijack", "both", "--ports", "6346,7000-7010", "--exempt", "192.0.2.0/24,10.10.0.9"}
 		byHand := kit.NewHost(t)
-		byHand.Sh(succeed(t, append([]string{"rules", "show"}, flags...)...))
+		commands, _, _ := call(t, n.Gateway, binary, append([]string{"rules", "show"}, flags...)...)
+		byHand.Sh(commands)
 		run(t, n.Gateway, flags...)
 		expectRules(t, n.Gateway, byHand.Rules())
 		installed, _, _ := call(t, n.Gateway, binary, "rules", "show")
@@ -176,21 +184,24 @@ func TestRulesShowPrintsWhatRunInstalls(t *testing.T) {
 }
 
 func TestInboundHijackKeepsTheSource(t *testing.T) {
-	t.Parallel()
-	for way, outToo := range map[string]bool{"in": false, "both": true} {
-		n := kit.NewNetwork(t)
-		hijack(t, n, "--hijack", way, "--mode", "both", "--ports", "6346,7000-7010")
-		for inside, outside := range map[string]string{kit.InsideIP: kit.OutsideIP, kit.InsideIP6: kit.OutsideIP6} {
-			_, servent := expectCaching(t, n.Outside, n.Inside.Listen(t, net.JoinHostPort(inside, "7005")))
-			expectSeenAs(t, servent, outside)
+	eachOf(t, func(t *testing.T, n kit.Network, method string) {
+		neighbor, unwatched := listenOutside(t, n, kit.OutsideIP), n.Inside.Listen(t, kit.InsideIP+":7011")
+		for way, outToo := range map[string]bool{"in": false, "both": true} {
+			g := hijack(t, n, "--intercept", method, "--hijack", way, "--mode", "both", "--ports", "6346,7000-7010")
+			for inside, outside := range map[string]string{kit.InsideIP: kit.OutsideIP, kit.InsideIP6: kit.OutsideIP6} {
+				listener := n.Inside.Listen(t, net.JoinHostPort(inside, "7005"))
+				_, servent := expectCaching(t, n.Outside, listener)
+				expectSeenAs(t, servent, outside)
+				listener.Close()
+			}
+			if expectRouted(t, n.Outside, unwatched); outToo {
+				expectCaching(t, n.Inside, neighbor)
+			} else {
+				expectRouted(t, n.Inside, neighbor)
+			}
+			g.stop()
 		}
-		expectRouted(t, n.Outside, n.Inside.Listen(t, kit.InsideIP+":7011"))
-		if neighbor := listenOutside(t, n, kit.OutsideIP); outToo {
-			expectCaching(t, n.Inside, neighbor)
-		} else {
-			expectRouted(t, n.Inside, neighbor)
-		}
-	}
+	}, "inline", "tproxy")
 }
 
 func TestConntrackNeitherForgetsNorConfusesLinks(t *testing.T) {
@@ -220,24 +231,26 @@ func TestConntrackNeitherForgetsNorConfusesLinks(t *testing.T) {
 }
 
 func TestFullGatewayLetsNewConnectionsRoute(t *testing.T) {
-	t.Parallel()
-	n := kit.NewNetwork(t)
-	g := hijack(t, n, "--max-connections", "1")
-	neighbor := listenOutside(t, n, kit.OutsideIP)
-	inside, outside := expectCaching(t, n.Inside, neighbor)
-	awaitRouting(t, n.Inside, neighbor)
-	inside.Tell(outside, kit.Ping(1))
-	kit.Eventually(t, "it says that it is full", func() bool { return g.metric("gwproxy_healthy") == 0 })
-	inside.Close()
-	outside.Close()
-	kit.Eventually(t, "it is healthy again", func() bool { return g.metric("gwproxy_healthy") == 1 })
-	expectCaching(t, n.Inside, neighbor)
+	eachOf(t, func(t *testing.T, n kit.Network, method string) {
+		g := hijack(t, n, "--intercept", method, "--max-connections", "1")
+		neighbor := listenOutside(t, n, kit.OutsideIP)
+		inside, outside := expectCaching(t, n.Inside, neighbor)
+		awaitRouting(t, n.Inside, neighbor)
+		expectRouted(t, n.Inside, neighbor)
+		inside.Tell(outside, kit.Ping(1))
+		kit.Eventually(t, "it says that it is full", func() bool { return g.metric("gwproxy_healthy") == 0 })
+		inside.Close()
+		outside.Close()
+		kit.Eventually(t, "it is healthy again", func() bool { return g.metric("gwproxy_healthy") == 1 })
+		expectCaching(t, n.Inside, neighbor)
+	}, "inline", "tproxy")
 }
 
 func TestCheckNamesWhatWouldBreak(t *testing.T) {
 	t.Parallel()
 	check := func(n kit.Network, args ...string) (string, int) {
-		stdout, _, status := call(t, n.Gateway, binary, append([]string{"check", "--inside", kit.InsideNetworks, "--intercept", "tproxy", "--max-connections", "100"}, args...)...)
+		line := withoutBPF(t, append([]string{binary, "check", "--inside", kit.InsideNetworks, "--intercept", "tproxy", "--max-connections", "100"}, args...)...)
+		stdout, _, status := call(t, n.Gateway, line[0], line[1:]...)
 		return stdout, status
 	}
 	n := kit.NewNetwork(t)
@@ -261,6 +274,9 @@ func TestCheckNamesWhatWouldBreak(t *testing.T) {
 		{set("ipv6/conf/all/forwarding", 0, 1), 1, "net.ipv6.conf.all.forwarding=1", nil},
 		{set("ipv4/conf/all/src_valid_mark", 1, 0), 1, "net.ipv4.conf.all.src_valid_mark=0", nil},
 		{set("ipv4/conf/lan/src_valid_mark", 1, 0), 0, "net.ipv4.conf.lan.src_valid_mark=0", []string{"--intercept", "auto"}},
+		{[2]string{"ip rule add iif lan lookup 100", "ip rule del iif lan"}, 0, "chooses by interface", nil},
+		{[2]string{"ip rule add iif lan lookup 100", "ip rule del iif lan"}, 1, "--intercept tproxy does on purpose", []string{"--intercept", "auto"}},
+		{[2]string{":", ":"}, 1, `no interface "lna"`, []string{"--interface", "lna"}},
 		{set("ipv4/conf/wan/rp_filter", 1, 0), 0, "net.ipv4.conf.wan.rp_filter", nil},
 		{set("netfilter/nf_conntrack_tcp_timeout_established", 10, 9999), 0, "two keep-alives", nil},
 		{set("netfilter/nf_conntrack_tcp_be_liberal", 0, 0), 0, "be_liberal=1", []string{"--intercept", "redirect"}},
@@ -282,11 +298,11 @@ func TestCheckNamesWhatWouldBreak(t *testing.T) {
 		expectContains(t, out, "bridge-nf-call-iptables=0")
 	}
 
-	g := hijack(t, n)
+	g := hijack(t, n, "--intercept", "tproxy")
 	g.signal(syscall.SIGSTOP) // so that it repairs nothing
 	n.Gateway.Sh("ip rule del priority 634; ip route flush table 6346")
 	out, _ := check(n)
-	expectContains(t, out, "routing rule for mark 0x20000000 is missing", "local route in table 6346 is missing")
+	expectContains(t, out, "routing rule for mark 0x20006346 is missing", "local route in table 6346 is missing")
 	g.kill()
 	out, _ = check(n, "--json")
 	expectContains(t, out, `"ready": true`, "gwproxy rules remove")
@@ -296,6 +312,7 @@ func TestAutoAvoidsTPROXYWhereItsPacketsWouldVanish(t *testing.T) {
 	t.Parallel()
 	n := kit.NewNetwork(t)
 	n.Gateway.Sh("echo 1 > /proc/sys/net/ipv4/conf/all/src_valid_mark")
-	expectContains(t, hijack(t, n).log(), "src_valid_mark", "intercept=redirect")
+	g := start(t, n.Gateway, command(withoutBPF(t, binary, "run", "--inside", kit.InsideNetworks, "--settle", "0s")))
+	expectContains(t, g.log(), "src_valid_mark", "intercept=redirect")
 	expectCaching(t, n.Inside, listenOutside(t, n, kit.OutsideIP))
 }

@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"flag"
 	"fmt"
 	"io"
 	"net"
@@ -29,10 +30,13 @@ var binary string
 func TestMain(m *testing.M) {
 	dir := kit.Must(os.MkdirTemp("", "gwproxy-e2e"))
 	defer os.RemoveAll(dir)
-	binary = filepath.Join(dir, "gwproxy")
-	build := exec.Command("go", "build", fmt.Sprint("-race=", kit.Race), "-o", binary, kit.Path("cmd/gwproxy"))
-	if out, err := build.CombinedOutput(); err != nil {
-		panic(fmt.Sprintf("%v\n%s", err, out))
+	flag.StringVar(&binary, "binary", "", "the gwproxy to test, in place of a fresh build")
+	if flag.Parse(); binary == "" {
+		binary = filepath.Join(dir, "gwproxy")
+		build := exec.Command("go", "build", fmt.Sprint("-race=", kit.Race), "-o", binary, kit.Path("cmd/gwproxy"))
+		if out, err := build.CombinedOutput(); err != nil {
+			panic(fmt.Sprintf("%v\n%s", err, out))
+		}
 	}
 	os.Setenv("PATH", os.Getenv("PATH")+":/usr/sbin:/sbin")
 	os.Setenv("GORACE", "atexit_sleep_ms=0")

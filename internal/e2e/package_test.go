@@ -5,12 +5,14 @@ package e2e
 import (
 	"debug/elf"
 	"encoding/json"
+	"fmt"
 	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -64,45 +66,82 @@ func TestPackagedConfigurationIsCompleteAndValid(t *testing.T) {
 
 // The unit's user, capabilities, readiness and watchdog, without systemd itself.
 func TestRunsAsTheServiceDoes(t *testing.T) {
-	t.Parallel()
-	n := kit.NewNetwork(t)
 	unit := string(kit.Must(os.ReadFile(kit.Path("deploy/gwproxy.service"))))
-	expectContains(t, unit, "Type=notify", "User=gwproxy", "AmbientCapabilities=CAP_NET_ADMIN CAP_NET_RAW\n", "ExecStopPost=/usr/bin/gwproxy rules remove")
-	var manager net.PacketConn
-	n.Gateway.Do(func() { manager = kit.Must(net.ListenPacket("unixgram", "@manager")) })
-	defer manager.Close()
+	expectContains(t, unit, "Type=notify", "User=gwproxy", "ExecStopPost=/usr/bin/gwproxy rules remove")
+	caps := "-all"
+	for _, line := range regexp.MustCompile(`AmbientCapabilities=(.*)`).FindAllStringSubmatch(unit, -1) {
+		caps += strings.ToLower(strings.ReplaceAll(" "+line[1], " CAP_", ",+"))
+	}
+	eachMethod(t, func(t *testing.T, n kit.Network, method string) {
+		var manager net.PacketConn
+		n.Gateway.Do(func() { manager = kit.Must(net.ListenPacket("unixgram", "@manager")) })
+		defer manager.Close()
 
-	caps := "-all,+net_admin,+net_raw"
-	args := []string{"--inh-caps=" + caps, "--ambient-caps=" + caps, "--bounding-set=" + caps, "--no-new-privs"}
-	if exec.Command("setpriv", "--reuid=65534", "true").Run() == nil { // a user namespace has only one user
-		kit.Check(t, os.Chmod(filepath.Dir(binary), 0o755))
-		args = append(args, "--reuid=65534", "--regid=65534", "--clear-groups")
+		asService := []string{kit.Program(t, "setpriv"), "--inh-caps=" + caps, "--ambient-caps=" + caps, "--bounding-set=" + caps, "--no-new-privs"}
+		if exec.Command("setpriv", "--reuid=65534", "true").Run() == nil { // a user namespace has only one user
+			kit.Check(t, os.Chmod(filepath.Dir(binary), 0o755))
+			asService = append(asService, "--reuid=65534", "--regid=65534", "--clear-groups")
+		}
+		asService = slices.Clip(append(asService, "env", "NOTIFY_SOCKET=@manager", binary))
+		before := n.Gateway.Rules()
+		g := start(t, n.Gateway, command(append(asService, "run", "--inside", kit.InsideNetworks, "--intercept", method, "--settle", "0s", "--drain", "0s")))
+		expectContains(t, g.log(), "intercept="+method, "fails_open=true")
+		expectCapabilities(t, g, method)
+		expectCaching(t, n.Inside, listenOutside(t, n, kit.OutsideIP))
+		kit.Check(t, manager.SetDeadline(time.Now().Add(kit.Patience)))
+		for heard := ""; !strings.Contains(heard, "READY=1") || !strings.Contains(heard, "WATCHDOG=1"); {
+			message := make([]byte, 100)
+			_, _, err := manager.ReadFrom(message)
+			kit.Check(t, err)
+			heard += string(message)
+		}
+		g.kill()
+		if stdout, stderr, status := call(t, n.Gateway, asService[0], append(asService[1:], "rules", "remove")...); status != 0 || !strings.Contains(stdout, "Removed") {
+			t.Errorf("status %d: %s%s", status, stdout, stderr)
+		}
+		if tables := n.Gateway.Sh("cat /proc/net/ip_tables_names /proc/net/ip6_tables_names 2>/dev/null || true"); tables != "" {
+			t.Errorf("legacy tables were created: %s", tables)
+		}
+		expectRules(t, n.Gateway, before)
+	})
+}
+
+// expectCapabilities looks at every thread.
+func expectCapabilities(t *testing.T, g *gateway, method string) {
+	t.Helper()
+	want := map[string]string{"inline": "1000", "tproxy": "3000", "redirect": "3000", "inline with a private file": "1004"}[method]
+	for _, thread := range kit.Must(filepath.Glob(fmt.Sprintf("/proc/%d/task/*/status", g.cmd.Process.Pid))) {
+		if status, err := os.ReadFile(thread); err == nil {
+			expectContains(t, string(status), "CapPrm:\t000000000000"+want, "CapEff:\t000000000000"+want, "NoNewPrivs:\t1")
+		}
 	}
-	before := n.Gateway.Rules()
-	g := start(t, n.Gateway, exec.Command(kit.Program(t, "setpriv"), append(args, "env", "NOTIFY_SOCKET=@manager", binary, "run", "--inside", kit.InsideNetworks, "--settle", "0s", "--drain", "0s")...))
-	expectContains(t, g.log(), "intercept=tproxy", "fails_open=true")
-	expectCaching(t, n.Inside, listenOutside(t, n, kit.OutsideIP))
-	kit.Check(t, manager.SetDeadline(time.Now().Add(kit.Patience)))
-	for heard := ""; !strings.Contains(heard, "READY=1") || !strings.Contains(heard, "WATCHDOG=1"); {
-		message := make([]byte, 100)
-		_, _, err := manager.ReadFrom(message)
-		kit.Check(t, err)
-		heard += string(message)
+}
+
+func TestRootKeepsOnlyWhatAReloadNeeds(t *testing.T) {
+	n := inlineNetwork(t)
+	file := writeFile(t, filepath.Join(t.TempDir(), "gwproxy.toml"), "")
+	for _, owner := range []struct {
+		id    int
+		holds string
+	}{{0, "inline"}, {65534, "inline with a private file"}} {
+		kit.Check(t, os.Chown(file, owner.id, owner.id))
+		g := hijack(t, n, "--config", file)
+		expectCapabilities(t, g, owner.holds)
+		g.reload("msg=reloaded")
+		g.stop()
 	}
-	g.stop()
-	expectRules(t, n.Gateway, before)
 }
 
 func TestMonitoringFitsTheMetrics(t *testing.T) {
-	t.Parallel()
+	inline := hijack(t, inlineNetwork(t))
 	promtool, dir := kit.Program(t, "promtool"), t.TempDir()
 	g, far := relay(t, "--shadow")
 	inside, outside := kit.Link(t, kit.Dial(t, g.listen), kit.Accept(t, far), false)
 	inside.Teach(outside, "song", "a.ogg")
 	sharing, _ := relay(t, "--store", "redis://127.0.0.1:1")
 	metrics := g.metrics()
-	for line := range strings.Lines(sharing.metrics()) {
-		if strings.Contains(line, "gwproxy_store_") {
+	for line := range strings.Lines(sharing.metrics() + inline.metrics()) {
+		if strings.Contains(line, "gwproxy_store_") || strings.Contains(line, "gwproxy_inline_") {
 			metrics += line
 		}
 	}

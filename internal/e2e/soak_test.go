@@ -23,13 +23,14 @@ import (
 )
 
 var (
-	soakLinks = flag.Int("soak.links", 2000, "links open at once in BenchmarkSoak")
-	soakTime  = flag.Duration("soak.time", time.Minute, "how long BenchmarkSoak runs")
+	soakMethod = flag.String("soak.method", "inline", "how BenchmarkSoak intercepts, or upstream")
+	soakLinks  = flag.Int("soak.links", 2000, "links open at once in BenchmarkSoak")
+	soakTime   = flag.Duration("soak.time", time.Minute, "how long BenchmarkSoak runs")
 )
 
 // soak keeps links coming and going. On each, numbered pings must come back in
 // order, and every search must get its hit, from the cache or the neighbor.
-func soak(t testing.TB, g *gateway, far *net.TCPListener, links int, lasting time.Duration) (opened, frames int64) {
+func soak(t testing.TB, from *kit.Host, address string, far *net.TCPListener, links int, lasting time.Duration) (opened, frames int64) {
 	kit.Check(t, far.SetDeadline(time.Time{}))
 	var neighbors, askers sync.WaitGroup
 	neighbors.Go(func() {
@@ -45,7 +46,7 @@ func soak(t testing.TB, g *gateway, far *net.TCPListener, links int, lasting tim
 			time.Sleep(time.Duration(i) * lasting / time.Duration(8*links))
 			for time.Now().Before(end) && !t.Failed() {
 				linkCount.Add(1)
-				if err := visit(g.listen, random, &muids, lasting/50); err != nil {
+				if err := visit(from, address, random, &muids, lasting/50); err != nil {
 					t.Error(err)
 				}
 			}
@@ -84,8 +85,8 @@ type replayed struct {
 
 func (r replayed) Read(p []byte) (int, error) { return r.from.Read(p) }
 
-func visit(address string, random *rand.Rand, muids *atomic.Int64, pause time.Duration) error {
-	conn, err := net.Dial("tcp", address)
+func visit(from *kit.Host, address string, random *rand.Rand, muids *atomic.Int64, pause time.Duration) error {
+	conn, err := from.Connect(&net.Dialer{}, address)
 	if err != nil {
 		return err
 	}
@@ -140,10 +141,21 @@ func expectAll(link *servent.Link, pings, hits [][]byte) error {
 }
 
 // soakAndReturn also waits until the gateway is back where it began.
-func soakAndReturn(t testing.TB, links int, lasting time.Duration) (g *gateway, opened, frames int64) {
-	g, far := relay(t, "--settle", "0s")
+func soakAndReturn(t testing.TB, method string, links int, lasting time.Duration) (g *gateway, opened, frames int64) {
+	var from *kit.Host
+	var far *net.TCPListener
+	var address string
+	if method == "upstream" {
+		g, far = relay(t, "--settle", "0s")
+		address = g.listen
+	} else {
+		n := networkFor(t, method)
+		n.Gateway.Sh(masquerade + ";" + statefulForward)
+		g, from, far = hijack(t, n, "--intercept", method), n.Inside, listenOutside(t, n, kit.OutsideIP)
+		address = far.Addr().String()
+	}
 	goroutines, descriptors := g.metric("gwproxy_go_goroutines"), g.metric("gwproxy_process_open_fds")
-	opened, frames = soak(t, g, far, links, lasting)
+	opened, frames = soak(t, from, address, far, links, lasting)
 	kit.Eventually(t, "goroutines and descriptors are at their baseline", func() bool {
 		return g.metric("gwproxy_go_goroutines") <= goroutines && g.metric("gwproxy_process_open_fds") <= descriptors
 	})
@@ -153,11 +165,15 @@ func soakAndReturn(t testing.TB, links int, lasting time.Duration) (g *gateway, 
 	return g, opened, frames
 }
 
-func TestLinksComingAndGoing(t *testing.T) { soakAndReturn(t, 50, 2*time.Second) }
+func TestLinksComingAndGoing(t *testing.T) {
+	for _, method := range []string{"inline", "upstream"} {
+		t.Run(method, func(t *testing.T) { soakAndReturn(t, method, 50, 2*time.Second) })
+	}
+}
 
 // BenchmarkSoak is scripts/soak.
 func BenchmarkSoak(b *testing.B) {
-	g, opened, frames := soakAndReturn(b, *soakLinks, *soakTime)
+	g, opened, frames := soakAndReturn(b, *soakMethod, *soakLinks, *soakTime)
 	// What stays is the miss table, which fills once and is bounded.
 	const mib, atRest = 1 << 20, 64
 	resident := func() float64 { return g.metric("gwproxy_process_resident_memory_bytes") / mib }

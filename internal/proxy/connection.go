@@ -17,7 +17,7 @@ import (
 	"github.com/gwproxy/gwproxy/internal/score"
 )
 
-// A connection is a client's socket and the one dialed for it. One goroutine
+// A connection is a socket to a client and one to its server. One goroutine
 // serves each direction.
 type connection struct {
 	server     *Server
@@ -58,10 +58,19 @@ func (s *Server) carry(client *net.TCPConn, router Router) {
 		reset(client)
 		return
 	}
+	s.relay(client, server.(*net.TCPConn), route, accepted)
+}
 
-	c := &connection{server: s, legs: [2]*net.TCPConn{client, server.(*net.TCPConn)}, clientSide: route.ClientSide}
-	c.finished, c.opening.decided = make(chan struct{}), make(chan struct{})
-	if route.SameSide {
+// relay carries a connection whose two legs are up, until it ends.
+func (s *Server) relay(client, server *net.TCPConn, route Route, accepted time.Time) {
+	c := &connection{server: s, legs: [2]*net.TCPConn{client, server}, clientSide: route.ClientSide}
+	for _, leg := range c.legs {
+		// Should the process die, the kernel resets both ends at once. A clean close
+		// would pass a cut stream off as whole, and wait behind unsent bytes.
+		_ = leg.SetLinger(0)
+	}
+	c.finished, c.opening.decided, c.opening.verbatim = make(chan struct{}), make(chan struct{}), route.Verbatim
+	if route.Tunnel {
 		c.giveUpOpening()
 	}
 	c.opening.timer = time.AfterFunc(s.limits.Load().Handshake-time.Since(accepted), c.giveUpOpening)
@@ -190,8 +199,10 @@ func (c *connection) close() {
 		_ = c.guard(func() error { c.scored.Close(c.server.Now()); return nil })
 	}
 	if !c.broken.Load() {
-		c.legs[gnutella.Client].Close()
-		c.legs[gnutella.Server].Close()
+		for _, leg := range c.legs {
+			_ = leg.SetLinger(-1)
+			leg.Close()
+		}
 		return
 	}
 	// A reset discards what is unsent, so give that a moment to leave.

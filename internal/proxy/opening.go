@@ -22,6 +22,7 @@ type opening struct {
 	handshake gnutella.Handshake
 	decided   chan struct{}
 	timer     *time.Timer
+	verbatim  int // bytes of Route.Verbatim that the handshake has yet to cover
 }
 
 // relayOpening forwards one end's bytes as they come, until the protocol is
@@ -60,7 +61,12 @@ func (c *connection) watchOpening(from gnutella.End, p []byte) (n int, done bool
 	if o.handshake.Protocol() != gnutella.Undecided {
 		return 0, true
 	}
-	n = o.handshake.Feed(from, p)
+	if n = o.handshake.Feed(from, p); from == gnutella.Client {
+		// The server's reply acknowledges those bytes, and is not heard until we send them.
+		if o.verbatim -= n; o.verbatim > 0 && o.handshake.Done(from) {
+			o.handshake.GiveUp()
+		}
+	}
 	if o.handshake.Protocol() == gnutella.Undecided {
 		return n, o.handshake.Done(from)
 	}
@@ -87,7 +93,7 @@ func (c *connection) decide() {
 	client, server := remote(c.legs[gnutella.Client]), remote(c.legs[gnutella.Server])
 	s.traffic.Connection(h.Protocol())
 	s.Log.Debug("connection", "client", client, "server", server, "protocol", h.Protocol().String())
-	if h.Protocol() != gnutella.Gnutella {
+	if h.Protocol() != gnutella.Gnutella || c.opening.verbatim > 0 {
 		return
 	}
 	c.servents = [2]gnutella.Servent{h.Servent(gnutella.Client), h.Servent(gnutella.Server)}

@@ -13,8 +13,12 @@ type Route struct {
 	Dial       func(context.Context) (net.Conn, error) // must return a *net.TCPConn
 	Server     netip.AddrPort                          // if it is known before the dial
 	ClientSide engine.Side
-	// SameSide marks a connection that does not cross the gateway. It is tunneled.
-	SameSide bool
+	// Tunnel marks a connection that is not to be read: it is exempt, or does not cross
+	// the gateway.
+	Tunnel bool
+	// Verbatim is how many of the client's first bytes must not be changed. A link whose
+	// frames begin within them is tunneled.
+	Verbatim int
 }
 
 // Router finds a client's route. A client that gets an error is reset.

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"log/slog"
 	"net"
+	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -114,6 +115,29 @@ func (s *Server) accept(l *net.TCPListener, route Router) {
 			s.carry(client, route)
 		})
 	}
+}
+
+// Adopt carries a connection that its ends have already opened, if there is room for
+// it. Only then is take called, for a socket to each. It does not wait.
+func (s *Server) Adopt(source netip.Addr, route Route, take func() (client, server *net.TCPConn, err error)) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		return net.ErrClosed
+	}
+	if err := s.census.admit(source, s.limits.Load()); err != nil {
+		return err
+	}
+	client, server, err := take()
+	if err != nil {
+		s.census.leave(source)
+		return err
+	}
+	s.running.Go(func() {
+		defer s.census.leave(source)
+		s.relay(client, server, route, time.Now())
+	})
+	return nil
 }
 
 // Shutdown stops accepting, lets connections end by themselves until ctx is

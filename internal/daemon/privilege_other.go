@@ -1,0 +1,5 @@
+//go:build !linux
+
+package daemon
+
+func keepOnlyNeededPrivilege(string, []string) error { return nil }
