@@ -106,7 +106,7 @@ func TestSYNsThatGoMissingEndTheLease(t *testing.T) {
 				t.Errorf("/healthz: %d", status)
 			}
 			n.Gateway.Sh(c.harmAndCure[1])
-			g.awaitInterface("lan")
+			g.awaitHealth()
 			expectCaching(t, n.Inside, neighbor)
 		})
 	}

@@ -37,7 +37,7 @@ type lanKind func(t *testing.T, n kit.Network) (near, far string)
 
 const unaddress = "ip addr flush dev %[1]s scope global; ip route flush dev %[1]s; ip -6 route flush default"
 
-func bridged(t *testing.T, n kit.Network) (string, string) {
+func bridged(_ *testing.T, n kit.Network) (string, string) {
 	// With br_netfilter, as Docker loads it.
 	n.Gateway.Sh(`ip link add br0 type bridge; ip link set lan master br0
 		for f in /proc/sys/net/bridge/bridge-nf-call-ip*; do [ ! -e $f ] || echo 1 > $f; done`)
@@ -94,9 +94,9 @@ func replaceLAN(t *testing.T, n kit.Network, kind lanKind) (near string) {
 	return near
 }
 
-func (g *gateway) awaitInterface(name string) {
+func (g *gateway) awaitHealth() {
 	g.t.Helper()
-	kit.Eventually(g.t, "it watches "+name, func() bool { s := g.status(); return s.Healthy && slices.Contains(s.Interfaces, name) })
+	kit.Eventually(g.t, "it is healthy, and watches lan", func() bool { s := g.status(); return s.Healthy && slices.Contains(s.Interfaces, "lan") })
 }
 
 func TestKindsOfInterface(t *testing.T) {
@@ -131,7 +131,7 @@ func TestInterfaceThatAppearsLater(t *testing.T) {
 						return status == http.StatusServiceUnavailable && strings.Contains(why, "--interface")
 					})
 					n.Gateway.Join("lan", n.Inside, "10.10.0", "fd00:10")
-					g.awaitInterface("lan")
+					g.awaitHealth()
 					expectCaching(t, n.Inside, neighbor)
 					n.Gateway.Sh("ip link del lan")
 				}
@@ -149,7 +149,7 @@ func TestLinkOutlivesItsInterface(t *testing.T) {
 	n.Gateway.Sh("ip link del lan")
 	kit.Eventually(t, "it is gone", func() bool { return len(g.status().Interfaces) == 0 })
 	n.Gateway.Join("lan", n.Inside, "10.10.0", "fd00:10")
-	g.awaitInterface("lan")
+	g.awaitHealth()
 	expectBulk(outside, inside)
 	expectServed(inside, outside)
 }
@@ -223,7 +223,7 @@ func TestFlowOffloadAfterTheStart(t *testing.T) {
 	kit.Eventually(t, "it names the cause", func() bool { return strings.Contains(g.status().Problem, "flow offload") })
 	expectRouted(t, n.Inside, neighbor)
 	n.Gateway.Sh("nft delete table inet own")
-	g.awaitInterface("lan")
+	g.awaitHealth()
 	expectCaching(t, n.Inside, neighbor)
 }
 

@@ -1,7 +1,7 @@
 //go:build linux
 
-// Command benchmarks runs gwproxy beside its peers on the same loads, on loopback.
-// scripts/bench builds and calls it.
+// Command benchmarks runs gwproxy beside its peers on the same loads, on loopback or
+// in network namespaces of its own. scripts/bench builds and calls it.
 package main
 
 import (
@@ -27,6 +27,7 @@ var loads = []struct {
 }{
 	{"paced", paced}, {"bulk", bulk}, {"saturated", saturated}, {"deflated", saturatedDeflated}, {"engine", engineAlone},
 	{"links", manyLinks}, {"recompression", recompression}, {"replay", replayBesideTshark}, {"fleet", fleetOnRedis},
+	{"routed", routed}, {"takeover", takeover},
 }
 
 func main() {

@@ -143,25 +143,26 @@ func detachAll(h *netlink.Handle, keep []program) (from []string, err error) {
 	return slices.Compact(from), errors.Join(err, listErr)
 }
 
-// removeCable reports whether there was one.
-func removeCable(h *netlink.Handle) (bool, error) {
+func removeCable(h *netlink.Handle) error {
 	cable, _ := h.LinkByName(CableName)
 	if cable == nil || cable.Type() != "veth" {
-		return false, nil
+		return nil
 	}
 	if err := h.LinkDel(cable); err != nil && !errors.Is(err, unix.ENODEV) {
-		return true, fmt.Errorf("removing %s: %w", CableName, err)
+		return fmt.Errorf("removing %s: %w", CableName, err)
 	}
-	return true, nil
+	return nil
 }
 
-// Remove takes out all that a run has left, and returns the inside interfaces that had some.
-func Remove() (from []string, err error) {
-	h := &netlink.Handle{}
-	_, err = removeCable(h)
+// uninstall removes the cable first, so that no socket sends once the filters have gone.
+func uninstall(h *netlink.Handle) (from []string, err error) {
+	err = removeCable(h)
 	from, failure := detachAll(h, nil)
 	return from, errors.Join(err, failure)
 }
+
+// Remove takes out all that a run has left, and returns the inside interfaces that had some.
+func Remove() (from []string, err error) { return uninstall(&netlink.Handle{}) }
 
 // Installed describes our filters as they are now.
 func Installed() (lines []string, err error) {

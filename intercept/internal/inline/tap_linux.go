@@ -120,7 +120,7 @@ func (t *Tap) load() (err error) {
 }
 
 func (t *Tap) wire() error {
-	if _, err := removeCable(t.router); err != nil {
+	if err := removeCable(t.router); err != nil {
 		return err
 	}
 	ipv6 := slices.ContainsFunc(t.config.Inside, func(p netip.Prefix) bool { return p.Addr().Is6() })
@@ -205,9 +205,7 @@ func (t *Tap) Close() (err error) {
 	if t.router != nil {
 		t.CutAll()
 		t.awaitLastPackets()
-		_, err = removeCable(t.router)
-		_, failure := detachAll(t.router, nil)
-		err = errors.Join(err, failure)
+		_, err = uninstall(t.router)
 		t.router.Close()
 	}
 	if t.Collection != nil {
