@@ -21,8 +21,10 @@ INLINE void note_segment(struct __sk_buff *skb, u32 ip_at, const struct packet *
 	if (p->tcp.flags & SYN) {
 		end->syn_seq = net32(p->tcp.seq);
 		copy_header(skb, p, end->syn);
+		end->latest[offsetof(struct tcp, length)] = 0; // none since
+	} else {
+		copy_header(skb, p, end->latest);
 	}
-	copy_header(skb, p, end->latest);
 	end->seen_at = now_ns(), end->ttl = p->ttl, end->tos = p->tos;
 	note_path(skb, ip_at, &h->path[from]);
 	// The router's own connections are not ours to take.
@@ -81,7 +83,9 @@ INLINE enum progress follow(struct __sk_buff *skb, u32 ip_at, const struct packe
 			return GOING_ON;
 		h->answered = true;
 	}
-	note_segment(skb, ip_at, p, from, h);
+	// Of the opener, only the greeting matters, and most connections never send one.
+	if (from != h->opener || p->odd)
+		note_segment(skb, ip_at, p, from, h);
 	// Once the server has acknowledged more than we know, the client will not send it again.
 	if (from != h->opener && !h->unsure && (int)(net32(p->tcp.ack) - h->end[!from].syn_seq - 1) > h->crossed)
 		return SOMETHING_ELSE;
@@ -109,6 +113,7 @@ INLINE enum progress follow(struct __sk_buff *skb, u32 ip_at, const struct packe
 	}
 	if (!h->answered || net32(p->tcp.ack) != h->end[!from].syn_seq + 1)
 		h->unsure = true;
+	note_segment(skb, ip_at, p, from, h);
 	return GREETED;
 }
 

@@ -47,18 +47,22 @@ INLINE u32 payload_at(const struct packet *p) { return p->transport_at + header_
 
 INLINE u32 payload_length(const struct packet *p) { return p->end - payload_at(p); }
 
+INLINE void take_ipv4(struct __sk_buff *skb, u32 at, const struct ipv4 *ip, struct packet *p) {
+	p->ip.source = (struct address){{0, 0, net32(0xffff), ip->source}};
+	p->ip.destination = (struct address){{0, 0, net32(0xffff), ip->destination}};
+	p->ip.id = ip->id;
+	p->transport_at = at + (ip->version_length & 15) * 4;
+	p->end = ip->length ? at + net16(ip->length) : skb->len; // offloaded packets can outgrow the field
+	p->protocol = ip->protocol, p->ttl = ip->ttl, p->tos = ip->tos;
+	p->part = ip->fragment & net16(0x1fff) ? LATER_FRAGMENT : ip->fragment & net16(0x2000) ? FIRST_FRAGMENT : WHOLE;
+	p->odd = ip->version_length != 0x45 || p->part != WHOLE;
+}
+
 INLINE bool read_ipv4(struct __sk_buff *skb, u32 at, struct packet *p) {
 	struct ipv4 ip;
 	if (load_bytes(skb, at, &ip, sizeof ip) || ip.version_length < 0x45 || ip.version_length > 0x4f)
 		return false;
-	p->ip.source = (struct address){{0, 0, net32(0xffff), ip.source}};
-	p->ip.destination = (struct address){{0, 0, net32(0xffff), ip.destination}};
-	p->ip.id = ip.id;
-	p->transport_at = at + (ip.version_length & 15) * 4;
-	p->end = ip.length ? at + net16(ip.length) : skb->len; // offloaded packets can outgrow the field
-	p->protocol = ip.protocol, p->ttl = ip.ttl, p->tos = ip.tos;
-	p->part = ip.fragment & net16(0x1fff) ? LATER_FRAGMENT : ip.fragment & net16(0x2000) ? FIRST_FRAGMENT : WHOLE;
-	p->odd = ip.version_length != 0x45 || p->part != WHOLE;
+	take_ipv4(skb, at, &ip, p);
 	return true;
 }
 
@@ -105,14 +109,16 @@ INLINE bool is_icmp_error(struct __sk_buff *skb, const struct packet *p) {
 	return p->protocol == ICMP ? type == 3 || type == 11 || type == 12 : type >= 1 && type <= 4;
 }
 
-// read_packet is false for what has nothing to do with TCP, or is cut short.
-SEPARATE int read_packet(struct __sk_buff *skb, u32 at, struct packet *p) {
+INLINE bool is_whole_segment(const struct packet *p) {
+	return header_length(&p->tcp) >= sizeof p->tcp && payload_at(p) <= p->end;
+}
+
+SEPARATE int read_any_packet(struct __sk_buff *skb, u32 at, struct packet *p) {
 	if (!p || !read_ip(skb, at, p) || p->end > skb->len)
 		return false;
 	p->error = false;
 	if (p->protocol == TCP && p->part != LATER_FRAGMENT)
-		return !load_bytes(skb, p->transport_at, &p->tcp, sizeof p->tcp) &&
-		       header_length(&p->tcp) >= sizeof p->tcp && payload_at(p) <= p->end;
+		return !load_bytes(skb, p->transport_at, &p->tcp, sizeof p->tcp) && is_whole_segment(p);
 
 	p->tcp = (struct tcp){};
 	if (p->protocol == TCP) {
@@ -128,6 +134,19 @@ SEPARATE int read_packet(struct __sk_buff *skb, u32 at, struct packet *p) {
 		return false;
 	p->error = p->odd = true, p->part = WHOLE;
 	return true;
+}
+
+// read_packet is false for what has nothing to do with TCP, or is cut short. The usual
+// packet is read in place, with no call.
+INLINE bool read_packet(struct __sk_buff *skb, u32 at, struct packet *p) {
+	struct ipv4 *ip = (void *)(long)skb->data + at;
+	struct tcp *tcp = (void *)(ip + 1);
+	if (skb->protocol != IPV4 || (void *)(tcp + 1) > (void *)(long)skb->data_end || ip->version_length != 0x45 ||
+	    ip->protocol != TCP || ip->fragment & net16(0x3fff))
+		return read_any_packet(skb, at, p);
+	take_ipv4(skb, at, ip, p);
+	p->tcp = *tcp, p->error = false;
+	return p->end <= skb->len && is_whole_segment(p);
 }
 
 // flow_of names a packet's connection. An error travels against what it quotes.

@@ -18,7 +18,7 @@ struct flow {
 #define TCP_HEADER_MAX 60
 
 struct end {
-	u64 seen_at; // of latest
+	u64 seen_at; // of latest, or else of syn
 	u8 syn[TCP_HEADER_MAX], latest[TCP_HEADER_MAX];
 	u32 syn_seq;
 	u8 ttl, tos, pad[2];
