@@ -13,6 +13,8 @@ import (
 	"testing/iotest"
 
 	"pgregory.net/rapid"
+
+	"github.com/gwproxy/gwproxy/internal/testkit/cost"
 )
 
 var errWouldBlock = errors.New("read past what was sent")
@@ -142,6 +144,10 @@ func FuzzInflater(f *testing.F) {
 	f.Add(finishedStream("river song river song"))
 	f.Add(partialFlush("river", "song"))
 	f.Fuzz(func(t *testing.T, stream []byte) {
+		cost.Check(t, stream, func(p []byte) int {
+			n, _ := io.CopyN(io.Discard, NewInflater(bytes.NewReader(p)), 1<<20)
+			return int(n)
+		})
 		got, err := io.ReadAll(NewInflater(bytes.NewReader(stream)))
 		if err != nil && !errors.Is(err, ErrCorrupt) {
 			t.Fatal(err)

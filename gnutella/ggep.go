@@ -3,6 +3,7 @@ package gnutella
 import (
 	"bytes"
 	"io"
+	"sync"
 
 	"github.com/klauspost/compress/zlib"
 )
@@ -46,6 +47,35 @@ func ParseGGEP(p []byte) (block GGEP, rest []byte, err error) {
 			return GGEP{p[1 : len(p)-len(rest)]}, rest, nil
 		}
 	}
+}
+
+// A ggepSearch tries for a block at several places in the same bytes, each later than the
+// last. Blocks can run into one another, so it remembers the entries that lead to no
+// end: all its tries together then take linear time.
+type ggepSearch struct {
+	hopeless []bool // by how many bytes are left
+}
+
+func (s *ggepSearch) parse(p []byte) (block GGEP, rest []byte, ok bool) {
+	if len(p) == 0 || p[0] != ggepMagic {
+		return GGEP{}, nil, false
+	}
+	if s.hopeless == nil { // as it stays for nearly every hit
+		block, rest, err := ParseGGEP(p)
+		if err == nil {
+			return block, rest, true
+		}
+		s.hopeless = make([]bool, len(p))
+	}
+	// If this try succeeds, the next starts beyond the marks that it leaves.
+	for rest = p[1:]; !s.hopeless[len(rest)]; {
+		s.hopeless[len(rest)] = true
+		var ext Extension
+		if ext, rest, ok = cutExtension(rest); ok && ext.flags&ggepLast != 0 {
+			return GGEP{p[1 : len(p)-len(rest)]}, rest, true
+		}
+	}
+	return GGEP{}, nil, false
 }
 
 // All yields the block's extensions in order.
@@ -94,16 +124,25 @@ func (e Extension) Value() (value []byte, err error) {
 	if e.flags&ggepZlib == 0 {
 		return value, nil
 	}
-	z, err := zlib.NewReader(bytes.NewReader(value))
+	z, _ := inflaters.Get().(io.ReadCloser)
+	if z == nil {
+		z, err = zlib.NewReader(bytes.NewReader(value))
+	} else {
+		err = z.(zlib.Resetter).Reset(bytes.NewReader(value), nil)
+	}
 	if err != nil {
 		return nil, ErrMalformed
 	}
+	defer inflaters.Put(z)
 	value, err = io.ReadAll(io.LimitReader(z, maxGGEPValue+1))
 	if err != nil || len(value) > maxGGEPValue {
 		return nil, ErrMalformed
 	}
 	return value, nil
 }
+
+// inflaters are reused, since one costs 40 KiB and a frame can hold thousands of values.
+var inflaters sync.Pool
 
 // undoCOBS restores the zero bytes that were stuffed away: code n stands
 // before n-1 literal bytes and, unless it is 255 or the data ends, a zero.

@@ -4,6 +4,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/gwproxy/gwproxy/internal/testkit/cost"
 )
 
 const (
@@ -16,13 +18,13 @@ const (
 // and returns the bytes that were left over for each end.
 func converse(step int, turns ...string) (*Handshake, [2]string) {
 	var h Handshake
-	var body [2]string
+	var body [2][]byte
 	for i, turn := range turns {
 		for p := range slices.Chunk([]byte(turn), step) {
-			body[i%2] += string(p[h.Feed(End(i%2), p):])
+			body[i%2] = append(body[i%2], p[h.Feed(End(i%2), p):]...)
 		}
 	}
-	return &h, body
+	return &h, [2]string{string(body[0]), string(body[1])}
 }
 
 func TestProtocols(t *testing.T) {
@@ -92,7 +94,13 @@ func TestServents(t *testing.T) {
 func FuzzHandshake(f *testing.F) {
 	f.Add(connect+"X-Ultrapeer: True\r\n more\r\n"+end, ok+"Content-Encoding: deflate\r\n"+end+"x", ok+end+"y", uint8(2))
 	f.Add("GNUTELLA CONNECT/0.4\n\n", "GNUTELLA OK\n\n", "", uint8(0))
+	f.Add(connect+strings.Repeat("a:b\n c\n", 2300)+end, ok+end, ok+end, uint8(255))
 	f.Fuzz(func(t *testing.T, greeting, reply, confirmation string, step uint8) {
+		cost.Check(t, greeting, func(p string) int {
+			h, _ := converse(int(step)+1, p, reply, confirmation)
+			h.Servent(Client)
+			return len(reply) + len(confirmation)
+		})
 		whole, wholeBody := converse(1<<20, greeting, reply, confirmation)
 		split, splitBody := converse(int(step)+1, greeting, reply, confirmation)
 		if whole.Protocol() != split.Protocol() {

@@ -1,6 +1,7 @@
 package gnutella
 
 import (
+	"bytes"
 	"maps"
 	"strconv"
 	"strings"
@@ -45,11 +46,10 @@ type block struct {
 
 func parseBlock(text string) block {
 	first, rest, _ := strings.Cut(text, "\n")
-	b := block{first: strings.TrimSpace(first), headers: map[string]string{}}
-	name := ""
+	values, name := map[string][]byte{}, ""
 	for line := range strings.Lines(rest) {
 		if line[0] == ' ' || line[0] == '\t' {
-			b.headers[name] = strings.TrimSpace(b.headers[name] + " " + strings.TrimSpace(line))
+			values[name] = bytes.TrimSpace(append(append(values[name], ' '), strings.TrimSpace(line)...))
 			continue
 		}
 		key, value, ok := strings.Cut(line, ":")
@@ -57,11 +57,16 @@ func parseBlock(text string) block {
 			name = ""
 			continue
 		}
-		name, value = strings.ToLower(strings.TrimSpace(key)), strings.TrimSpace(value)
-		if b.has(name) {
-			value = b.headers[name] + "," + value
+		name = strings.ToLower(strings.TrimSpace(key))
+		joined, repeated := values[name]
+		if repeated {
+			joined = append(joined, ',')
 		}
-		b.headers[name] = value
+		values[name] = append(joined, strings.TrimSpace(value)...)
+	}
+	b := block{first: strings.TrimSpace(first), headers: make(map[string]string, len(values))}
+	for name, value := range values {
+		b.headers[name] = string(value)
 	}
 	return b
 }

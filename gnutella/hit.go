@@ -35,25 +35,34 @@ type Result struct {
 
 // ParseHit checks a hit's payload and splits it.
 func ParseHit(payload []byte) (Hit, error) {
-	if len(payload) < hitHeadSize+serventIDSize {
+	speed, ok := HitSpeed(payload)
+	if !ok {
 		return Hit{}, ErrMalformed
 	}
 	idAt := len(payload) - serventIDSize
 	body := payload[hitHeadSize:idAt]
 	trailer := body
 	for range payload[0] {
-		var ok bool
 		if _, trailer, ok = cutResult(trailer); !ok {
 			return Hit{}, ErrMalformed
 		}
 	}
 	return Hit{
 		Provider:  netip.AddrPortFrom(netip.AddrFrom4([4]byte(payload[3:])), binary.LittleEndian.Uint16(payload[1:])),
-		Speed:     binary.LittleEndian.Uint32(payload[7:]),
+		Speed:     speed,
 		ServentID: [serventIDSize]byte(payload[idAt:]),
 		results:   body[:len(body)-len(trailer)],
 		trailer:   trailer,
 	}, nil
+}
+
+// HitSpeed reads only the speed of a hit, in constant time. ok is false if the payload is
+// too short to be one.
+func HitSpeed(payload []byte) (speed uint32, ok bool) {
+	if len(payload) < hitHeadSize+serventIDSize {
+		return 0, false
+	}
+	return binary.LittleEndian.Uint32(payload[7:]), true
 }
 
 // AppendHit appends the payload of a hit from h's provider that lists results,
@@ -108,13 +117,13 @@ func (h Hit) NeedsPush() bool {
 func (h Hit) Replayable() bool {
 	// Vendors put bytes of their own before the GGEP block, so try each magic.
 	_, private := h.splitTrailer()
-	for {
+	for search := (ggepSearch{}); ; {
 		at := bytes.IndexByte(private, ggepMagic)
 		if at < 0 {
 			return true
 		}
-		block, rest, err := ParseGGEP(private[at:])
-		if err != nil {
+		block, rest, ok := search.parse(private[at:])
+		if !ok {
 			rest = private[at+1:]
 		}
 		for ext := range block.All {
@@ -137,13 +146,14 @@ func (h Hit) splitTrailer() (open, private []byte) {
 
 // Length returns the file's size, which from 4 GiB on is in the GGEP extension LF.
 func (r Result) Length() uint64 {
+	var search ggepSearch
 	for p := r.Extensions; len(p) > 0; {
-		block, rest, err := ParseGGEP(p)
-		if err != nil {
+		block, rest, ok := search.parse(p)
+		if !ok {
 			_, rest, _ = bytes.Cut(p, []byte{extensionSeparator})
 		}
 		for ext := range block.All {
-			if string(ext.ID) != "LF" {
+			if string(ext.ID) != "LF" || ext.flags&ggepZlib != 0 { // eight bytes never gain from zlib
 				continue
 			}
 			if value, err := ext.Value(); err == nil && len(value) <= 8 {

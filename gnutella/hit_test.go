@@ -4,7 +4,10 @@ import (
 	"bytes"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
+
+	"github.com/gwproxy/gwproxy/internal/testkit/cost"
 )
 
 func hitWith(trailer string) []byte {
@@ -49,21 +52,49 @@ func TestHitTrailer(t *testing.T) {
 	}
 }
 
+// replayableByEveryMagic is the same rule, in quadratic time.
+func replayableByEveryMagic(h Hit) bool {
+	for _, p := h.splitTrailer(); len(p) > 0; {
+		block, rest, err := ParseGGEP(p)
+		if err != nil {
+			rest = p[1:]
+		}
+		for ext := range block.All {
+			if id := string(ext.ID); id == "SO" || id == "MCAST" {
+				return false
+			}
+		}
+		p = rest
+	}
+	return true
+}
+
 func FuzzHit(f *testing.F) {
+	f.Add(hitWith("GTKG\x00\xC3\x01X\x45" + ggep(0, "SO", "") + "\xC3"))
 	f.Add(hitWith("GTKG\x02\x2C\x21" + ggep(0, "BH", "")))
+	// Each of these magics starts a chain of extensions that fails only at the end.
+	f.Add(hitWith("GTKG\x00" + strings.Repeat("\x01\x58\x41\xC3", 16_000)))
+	f.Add(AppendHit(nil, Hit{}, []Result{{Extensions: []byte("\xC3" + strings.Repeat("\x01\x58\x42\x1C\xC3", 13_000))}}))
+	f.Add(AppendHit(nil, Hit{}, []Result{{Extensions: []byte(strings.Repeat(ggep(ggepZlib, "LF", "\x78\x9C\xFF"), 7000))}}))
 	f.Fuzz(func(t *testing.T, payload []byte) {
+		cost.Check(t, payload, func(p []byte) int {
+			h, _ := ParseHit(p)
+			for r := range h.Results {
+				r.Length()
+			}
+			h.Replayable()
+			return 0
+		})
 		h, err := ParseHit(payload)
 		if err != nil {
 			return
 		}
+		if len(payload) < 2000 && h.Replayable() != replayableByEveryMagic(h) {
+			t.Fatal("the quick search differs from the plain one")
+		}
 		if len(h.trailer) == 0 && (h.NeedsPush() || !h.Replayable()) {
 			t.Fatal("flags without a trailer")
 		}
-		for r := range h.Results {
-			r.Length()
-		}
-		h.NeedsPush()
-		h.Replayable()
 		if again := AppendHit(nil, h, slices.Collect(h.Results)); !bytes.Equal(again, payload) {
 			t.Fatalf("encodes as %q", again)
 		}
@@ -85,6 +116,7 @@ func FuzzControl(f *testing.F) {
 	f.Add([]byte("BEAR\x0C\x00\x01\x00\xFF\xFF"))
 	f.Add([]byte("\x01\x01\x02\x00\x04ab"))
 	f.Fuzz(func(t *testing.T, payload []byte) {
+		cost.Check(t, payload, func(p []byte) int { _, _ = ParseQRP(p); return 0 })
 		step, err := ParseQRP(payload)
 		stops := Frame(AppendFrame(nil, MUID{}, TypeVendor, 1, 0, payload)).StopsSearch()
 		if (step == 0) != (err != nil) || stops && err == nil {

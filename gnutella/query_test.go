@@ -5,6 +5,8 @@ import (
 	"errors"
 	"strings"
 	"testing"
+
+	"github.com/gwproxy/gwproxy/internal/testkit/cost"
 )
 
 // ggep builds a block of one extension.
@@ -123,7 +125,13 @@ func TestCOBSRunOf254HasNoZero(t *testing.T) {
 func FuzzQuery(f *testing.F) {
 	f.Add([]byte("\xB9\x00river song\x00\xC3\x82PR@"))
 	f.Add([]byte(plain + "urn:sha1:AAAA\x1C<x/>\x1C" + ggep(ggepCOBS, "H", "\x02a\x01") + "\x00"))
+	f.Add([]byte(plain + strings.Repeat(ggep(ggepZlib, "M", string(finishedStream(""))), 1000)))
 	f.Fuzz(func(t *testing.T, payload []byte) {
+		cost.Check(t, payload, func(p []byte) int {
+			q, _ := ParseQuery(p)
+			_, _ = q.AppendVariant(AppendFolded(nil, q.Text))
+			return 0
+		})
 		q, err := ParseQuery(payload)
 		if err != nil {
 			return
@@ -145,6 +153,17 @@ func FuzzGGEP(f *testing.F) {
 	f.Add([]byte(ggep(ggepZlib, "XQ", string(finishedStream("text")))))
 	f.Add([]byte("\xC3\x02PR\x40" + ggep(ggepCOBS, "H", "\x02a\x01")[1:] + "rest"))
 	f.Fuzz(func(t *testing.T, p []byte) {
+		cost.Check(t, p, func(p []byte) (inflated int) {
+			block, _, _ := ParseGGEP(p)
+			for ext := range block.All {
+				if value, err := ext.Value(); err == nil {
+					inflated += len(value)
+				} else {
+					return inflated // as every caller does
+				}
+			}
+			return inflated
+		})
 		block, rest, err := ParseGGEP(p)
 		if err != nil {
 			return

@@ -9,6 +9,8 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
+
+	"github.com/gwproxy/gwproxy/internal/testkit/cost"
 )
 
 // segments hands out one segment a Read, as a socket would.
@@ -98,6 +100,11 @@ func FuzzReader(f *testing.F) {
 	f.Add(AppendFrame(nil, MUID{1}, TypeQuery, 3, 0, []byte("\x80\x00a\x00")), uint8(5), true)
 	f.Add(bytes.Repeat([]byte{0xFF}, 60), uint8(0), false)
 	f.Fuzz(func(t *testing.T, stream []byte, step uint8, sizeFlags bool) {
+		cost.Check(t, stream, func(p []byte) int {
+			split := segments(slices.Collect(slices.Chunk(p, int(step)+1)))
+			_, _ = readFrames(NewReader(&split, sizeFlags))
+			return 0
+		})
 		split := segments(slices.Collect(slices.Chunk(stream, int(step)+1)))
 		got, _ := readFrames(NewReader(&split, sizeFlags))
 		want, _ := readFrames(NewReader(bytes.NewReader(stream), sizeFlags))

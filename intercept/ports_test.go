@@ -3,6 +3,8 @@ package intercept
 import (
 	"slices"
 	"testing"
+
+	"github.com/gwproxy/gwproxy/internal/testkit/cost"
 )
 
 func TestParsePorts(t *testing.T) {
@@ -36,6 +38,7 @@ func TestLongListsAreSplitForMultiport(t *testing.T) {
 func FuzzPorts(f *testing.F) {
 	f.Add("6346,7000-7010")
 	f.Fuzz(func(t *testing.T, list string) {
+		cost.Check(t, list, func(p string) int { _, _ = ParsePorts(p); return 0 })
 		ports, err := ParsePorts(list)
 		if again, err2 := ParsePorts(ports.String()); err == nil && (err2 != nil || !slices.Equal(again.ranges, ports.ranges)) {
 			t.Fatalf("%q, then %q, %v", ports, again, err2)

@@ -64,6 +64,10 @@ func decode(raw []byte) string {
 }
 
 func parse(text string, known []string) (settings []Setting, err error) {
+	lines, err := keyLines(text)
+	if err != nil {
+		return nil, err
+	}
 	var values map[string]any
 	if err := toml.Unmarshal([]byte(text), &values); err != nil {
 		problem := strings.TrimPrefix(err.Error(), "toml: ")
@@ -75,7 +79,7 @@ func parse(text string, known []string) (settings []Setting, err error) {
 		return nil, fmt.Errorf(`line %d: %s; a setting looks like: settle = "10s"`, line, problem)
 	}
 	for key := range values {
-		settings = append(settings, Setting{Key: key, Line: lineOf(text, key)})
+		settings = append(settings, Setting{Key: key, Line: cmp.Or(lines[key], 1)})
 	}
 	slices.SortFunc(settings, func(a, b Setting) int { return cmp.Or(cmp.Compare(a.Line, b.Line), cmp.Compare(a.Key, b.Key)) })
 	for i, s := range settings {
@@ -90,12 +94,25 @@ func parse(text string, known []string) (settings []Setting, err error) {
 	return settings, nil
 }
 
-func lineOf(text, key string) int {
-	pattern := regexp.MustCompile(`(?m)^[ \t\[]*["']?` + regexp.QuoteMeta(key) + `["']?[ \t]*[=.\]]`)
-	if at := pattern.FindStringIndex(text); at != nil {
-		return 1 + strings.Count(text[:at[0]], "\n")
+var keyAtStart = regexp.MustCompile(`^[ \t\[]*["']?([^"'=.\] \t]+)["']?[ \t]*[=.\]]`)
+
+// keyLines finds where each key first stands. It refuses far more keys and lists than
+// settings need, since the parser takes quadratic time over them.
+func keyLines(text string) (map[string]int, error) {
+	const most = 1000
+	lines, number, marks := map[string]int{}, 0, 0
+	for line := range strings.Lines(text) {
+		if number++; strings.HasPrefix(strings.TrimSpace(line), "#") {
+			continue
+		}
+		if marks += strings.Count(line, "=") + strings.Count(line, "["); marks > most {
+			return nil, fmt.Errorf("line %d: over %d keys and lists, which is too many for settings", number, most)
+		}
+		if key := keyAtStart.FindStringSubmatch(line); key != nil && lines[key[1]] == 0 {
+			lines[key[1]] = number
+		}
 	}
-	return 1
+	return lines, nil
 }
 
 func flatten(value any) string {

@@ -2,10 +2,13 @@ package config
 
 import (
 	"encoding/binary"
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
 	"unicode/utf16"
+
+	"github.com/gwproxy/gwproxy/internal/testkit/cost"
 )
 
 var known = []string{"inside", "lifetime", "settle", "cache-size", "shadow", "ports"}
@@ -51,7 +54,13 @@ func TestMistakesNameTheirLine(t *testing.T) {
 func FuzzConfig(f *testing.F) {
 	f.Add([]byte("\xFF\xFEa\x00=\x001\x00"))
 	f.Add([]byte("inside = ['a', ['b']]\nsettle = 3"))
+	var manyKeys []byte
+	for i := range 8000 {
+		manyKeys = fmt.Appendf(manyKeys, "k%d=1\n", i)
+	}
+	f.Add(manyKeys)
 	f.Fuzz(func(t *testing.T, file []byte) {
+		cost.Check(t, file, func(p []byte) int { _, _ = parse(decode(p), known); return 0 })
 		settings, _ := parse(decode(file), known)
 		for _, s := range settings {
 			if !slices.Contains(known, s.Key) || s.Line < 1 {

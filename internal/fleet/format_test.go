@@ -14,6 +14,7 @@ import (
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/pht"
 	kit "github.com/gwproxy/gwproxy/internal/testkit"
+	"github.com/gwproxy/gwproxy/internal/testkit/cost"
 )
 
 // Values of format 1, as they lie in users' stores. They are never to be regenerated.
@@ -80,6 +81,11 @@ func FuzzStoredValue(f *testing.F) {
 	f.Add(answersV1[1 : len(answersV1)-4])
 	f.Add(nodeV1[1 : len(nodeV1)-4])
 	f.Fuzz(func(t *testing.T, body []byte) {
+		cost.Check(t, body, func(p []byte) int {
+			_, _ = decodeAnswers(encodeBytes(p), noon, 0)
+			_, _ = decodeNode(encodeBytes(p))
+			return 0
+		})
 		value := encodeBytes(body) // with a good checksum, to get past it
 		if got, err := decodeAnswers(value, noon, 0); err == nil && slices.ContainsFunc(got, func(a engine.Shared) bool { return a.Captured.After(noon) }) {
 			t.Errorf("an answer from the future: %+v", got)

@@ -13,6 +13,7 @@ import (
 
 	"github.com/gwproxy/gwproxy/internal/capture"
 	kit "github.com/gwproxy/gwproxy/internal/testkit"
+	"github.com/gwproxy/gwproxy/internal/testkit/cost"
 )
 
 type order interface {
@@ -228,6 +229,10 @@ func FuzzCapture(f *testing.F) {
 	f.Add(pcap(c.segments))
 	f.Add(pcapng(be, readdressed(c.segments, toIPv6), sll2, link{1, "macmacmacmac\x81\x00\x00\x07TYPE"}))
 	f.Fuzz(func(t *testing.T, file []byte) {
+		cost.Check(t, file, func(p []byte) int {
+			_, _ = Run(&capture.Source{Names: []string{capture.Stdin}, Stdin: bytes.NewReader(p)}, Options{Setups: setups("paper", "both")})
+			return 0
+		})
 		source := &capture.Source{Names: []string{capture.Stdin}, Stdin: bytes.NewReader(file)}
 		r, err := Run(source, Options{Setups: setups("paper", "both")})
 		if err == nil && r.Runs[0].Queries.FromOutside != r.Frames.Inbound.Query {

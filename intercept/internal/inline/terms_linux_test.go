@@ -5,6 +5,8 @@ import (
 	"net/netip"
 	"testing"
 	"time"
+
+	"github.com/gwproxy/gwproxy/internal/testkit/cost"
 )
 
 const (
@@ -78,6 +80,10 @@ func FuzzAgree(f *testing.F) {
 		if key, ok := bareACK(terms, outside).flow(); err == nil && (!ok || key != someFlow) {
 			t.Fatalf("the frame is for %v", key)
 		}
-		frame(asked).flow()
+		cost.Check(t, asked, func(p string) int {
+			frame(p).flow()
+			_, _ = agree(someFlow, shake(p, granted), 1500)
+			return 0
+		})
 	})
 }
