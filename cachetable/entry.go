@@ -38,7 +38,7 @@ type Entry[S any] struct {
 	wanted   bool // since it last had a second chance
 	answers  uint64
 
-	family *list // its neighbor's entries; nil once it has left
+	family *family // its neighbor's entries; nil once it has left
 	key    Key
 
 	answered [remembered]answer // last, since most entries never touch it
@@ -60,6 +60,12 @@ func (e *Entry[S]) Hits() []Hit { return e.hits }
 
 // Captured returns the time from which the entry's lifetime runs.
 func (e *Entry[S]) Captured() time.Time { return e.captured }
+
+// LastUse returns when the entry was added or last looked up, in Unix nanoseconds.
+func (e *Entry[S]) LastUse() int64 { return e.used }
+
+// Work is a measure of how long it takes to read or to remove the entry.
+func (e *Entry[S]) Work() int { return 1 + len(e.hits) + (e.payloads+len(e.key.Text))/512 }
 
 // Backdate moves the capture time back to t, if that is earlier.
 func (e *Entry[S]) Backdate(t time.Time) {

@@ -8,11 +8,11 @@ type list struct {
 
 // links holds each slot's place in one list. They lie apart from the entries, close
 // enough together to stay in the processor's cache.
-type links []struct{ newer, older uint32 }
+type links = paged[struct{ newer, older uint32 }]
 
-func (l *list) push(in links, slot uint32) {
-	if in[slot].newer, in[slot].older = 0, l.newest; l.newest != 0 {
-		in[l.newest].newer = slot
+func (l *list) push(in *links, slot uint32) {
+	if in.at(slot).newer, in.at(slot).older = 0, l.newest; l.newest != 0 {
+		in.at(l.newest).newer = slot
 	} else {
 		l.oldest = slot
 	}
@@ -20,22 +20,40 @@ func (l *list) push(in links, slot uint32) {
 	l.size++
 }
 
-func (l *list) remove(in links, slot uint32) {
-	newer, older := in[slot].newer, in[slot].older
+func (l *list) remove(in *links, slot uint32) {
+	newer, older := in.at(slot).newer, in.at(slot).older
 	if newer != 0 {
-		in[newer].older = older
+		in.at(newer).older = older
 	} else {
 		l.newest = older
 	}
 	if older != 0 {
-		in[older].newer = newer
+		in.at(older).newer = newer
 	} else {
 		l.oldest = newer
 	}
 	l.size--
 }
 
-func (l *list) renew(in links, slot uint32) {
+func (l *list) renew(in *links, slot uint32) {
 	l.remove(in, slot)
 	l.push(in, slot)
+}
+
+const pageSize = 1024
+
+// A paged is a slice that grows a page at a time. To copy megabytes, and to help the
+// garbage collector in proportion, would hold a caller's lock for too long.
+type paged[T any] struct {
+	pages []*[pageSize]T
+	len   uint32
+}
+
+func (p *paged[T]) at(i uint32) *T { return &p.pages[i/pageSize][i%pageSize] }
+
+func (p *paged[T]) grow() {
+	if p.len%pageSize == 0 {
+		p.pages = append(p.pages, new([pageSize]T))
+	}
+	p.len++
 }

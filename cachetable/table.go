@@ -8,8 +8,10 @@
 //	}
 //	table.Append(entry, cachetable.Hit{Payload: payload, Hops: hops})
 //
-// The least recently used entries are evicted, whole. A table starts no
-// goroutine, never reads the clock and is not safe for concurrent use.
+// Entries are evicted whole: the least recently used, or with [Limits.FairShares] those
+// of the neighbor that holds the most. What takes time in proportion to the table can
+// also be done in slices, so that a lock around it is never held for long. A table
+// starts no goroutine, never reads the clock and is not safe for concurrent use.
 package cachetable
 
 import (
@@ -17,10 +19,12 @@ import (
 	"encoding/binary"
 	"hash/maphash"
 	"iter"
+	"slices"
 	"time"
 	"unsafe"
 
 	"github.com/gwproxy/gwproxy/internal/hashindex"
+	"github.com/gwproxy/gwproxy/internal/shares"
 )
 
 // indexBytes is what an entry costs beyond its own size: its slot, links and index
@@ -29,7 +33,7 @@ const indexBytes = 112
 
 const maxSpare = 32
 
-// Limits bound a table. All but the last must be positive.
+// Limits bound a table. The first four must be positive.
 type Limits struct {
 	Lifetime    time.Duration // from capture; use never renews it
 	Hits        int           // in all entries
@@ -38,6 +42,9 @@ type Limits struct {
 	// NeighborEntries, unless 0, bounds one neighbor's entries. Its oldest give way,
 	// but for those that have been asked for again.
 	NeighborEntries int
+	// FairShares makes room at the cost of the neighbor that holds the most of what has
+	// run out, in the same way.
+	FairShares bool
 }
 
 // Reason says why an entry left the table.
@@ -60,28 +67,48 @@ type Table[S any] struct {
 
 	// A general LRU library allocates a node for each entry and looks keys up in a
 	// map. Slots, an index and two lists serve 1.7 times as many queries.
-	slots                 []*Entry[S]
-	freeSlots             []uint32
+	slots                 paged[*Entry[S]]
+	freeSlot              uint32
 	index                 hashindex.Index
 	byUse                 list
-	byNeighbor            map[Neighbor]*list
+	byNeighbor            map[Neighbor]*family
+	holders               [2]shares.Ranking[*family] // by Resource
+	disowned              []*family                  // with entries still to be freed
 	useLinks, familyLinks links
 	seed                  maphash.Seed
 	serial                uint32
 	// spare holds a few entries that have left. A full table drops one for each that
 	// it adds, and reusing them all but stops the garbage collector.
-	spare []*Entry[S]
-	usage Usage
+	spare    []*Entry[S]
+	usage    Usage
+	reserved int
 }
 
 // New returns an empty table. left, unless nil, is called with each entry that
 // has just left, and must not use the table.
 func New[S any](limits Limits, left func(*Entry[S], Reason)) *Table[S] {
-	return &Table[S]{
-		limits: limits, left: left, seed: maphash.MakeSeed(), byNeighbor: map[Neighbor]*list{},
-		slots: make([]*Entry[S], 1), useLinks: make(links, 1), familyLinks: make(links, 1),
-	}
+	t := &Table[S]{limits: limits, left: left, seed: maphash.MakeSeed(), byNeighbor: map[Neighbor]*family{}}
+	t.newSlot() // slot 0, which stands for none
+	return t
 }
+
+func (t *Table[S]) newSlot() uint32 {
+	t.slots.grow()
+	t.useLinks.grow()
+	t.familyLinks.grow()
+	return t.slots.len - 1
+}
+
+// takeSlot reuses a free one. Those are chained through their places in the use list.
+func (t *Table[S]) takeSlot() (slot uint32) {
+	if t.freeSlot == 0 {
+		return t.newSlot()
+	}
+	slot, t.freeSlot = t.freeSlot, t.useLinks.at(t.freeSlot).older
+	return slot
+}
+
+func (t *Table[S]) entry(slot uint32) *Entry[S] { return *t.slots.at(slot) }
 
 // Get returns the live entry under key, or nil, and marks it as used.
 func (t *Table[S]) Get(key Key, now time.Time) *Entry[S] {
@@ -89,63 +116,57 @@ func (t *Table[S]) Get(key Key, now time.Time) *Entry[S] {
 	if e == nil {
 		return nil
 	}
-	t.byUse.renew(t.useLinks, e.ref.slot)
+	t.byUse.renew(&t.useLinks, e.ref.slot)
 	e.used, e.wanted = now.UnixNano(), true
-	return t.unlessExpired(e, now)
+	return t.unlessGone(e, now)
 }
 
 // Resolve returns the entry that ref came from, or nil if it has left.
 func (t *Table[S]) Resolve(ref Ref, now time.Time) *Entry[S] {
-	if int(ref.slot) >= len(t.slots) || t.slots[ref.slot] == nil || t.slots[ref.slot].ref != ref {
+	if ref.slot >= t.slots.len || t.entry(ref.slot) == nil || t.entry(ref.slot).ref != ref {
 		return nil
 	}
-	return t.unlessExpired(t.slots[ref.slot], now)
+	return t.unlessGone(t.entry(ref.slot), now)
 }
 
 // Add puts an empty entry under a copy of key, in place of any that is there.
-// It returns nil if the byte budget cannot hold even that.
+// It returns nil if the byte budget has no room for even that.
 func (t *Table[S]) Add(key Key, now time.Time) *Entry[S] {
-	t.Expire(now)
+	const someWork = 32
+	t.expire(now, someWork)
 	hash := t.hash(&key)
 	if old := t.find(&key, hash); old != nil {
 		t.drop(old, Removed)
+	}
+	// Twice, so that a family shrinks to a limit that has been lowered.
+	for range 2 {
+		if f := t.byNeighbor[key.Neighbor]; f != nil && t.limits.NeighborEntries > 0 && f.size >= t.limits.NeighborEntries {
+			t.thin(f)
+		}
 	}
 	e := t.blank(&key)
 	if e.emptyBytes() > t.limits.Bytes {
 		return nil
 	}
-	if len(t.freeSlots) == 0 {
-		t.freeSlots, t.slots = append(t.freeSlots, uint32(len(t.slots))), append(t.slots, nil)
-		t.useLinks, t.familyLinks = append(t.useLinks, t.useLinks[0]), append(t.familyLinks, t.familyLinks[0])
-	}
 	t.serial = max(t.serial+1, 1)
-	last := len(t.freeSlots) - 1
-	e.hash, e.ref, e.captured, e.used = hash, Ref{t.freeSlots[last], t.serial}, now, now.UnixNano()
-	t.slots[e.ref.slot], t.freeSlots = e, t.freeSlots[:last]
-	f := t.byNeighbor[key.Neighbor]
-	if f == nil {
-		f = &list{}
-	}
-	for t.limits.NeighborEntries > 0 && f.size >= t.limits.NeighborEntries {
-		t.thin(f)
-	}
-	if f.size == 0 {
-		t.byNeighbor[key.Neighbor] = f
-	}
-	e.family = f
-	f.push(t.familyLinks, e.ref.slot)
-	t.byUse.push(t.useLinks, e.ref.slot)
+	e.hash, e.ref, e.captured, e.used = hash, Ref{t.takeSlot(), t.serial}, now, now.UnixNano()
+	*t.slots.at(e.ref.slot) = e
+	e.family = t.familyOf(key.Neighbor)
+	e.family.push(&t.familyLinks, e.ref.slot)
+	t.byUse.push(&t.useLinks, e.ref.slot)
 	t.index.Insert(hash, int(e.ref.slot))
 	t.usage.Entries++
-	t.charge(e, e.emptyBytes())
-	t.makeRoom()
+	if t.Charge(e, e.emptyBytes()); !t.Holds(e) {
+		return nil
+	}
 	return e
 }
 
 // Append adds a copy of hit to e. An answer that outgrows a limit is spoiled
-// rather than cut short. Append reports whether the hit was stored.
+// rather than cut short. Append reports whether the hit was stored, which it is not if e
+// itself has had to give way.
 func (t *Table[S]) Append(e *Entry[S], hit Hit) bool {
-	if e.spoiled || !t.holds(e) {
+	if e.spoiled || !t.Holds(e) {
 		return false
 	}
 	hit.Payload = bytes.Clone(hit.Payload)
@@ -157,45 +178,26 @@ func (t *Table[S]) Append(e *Entry[S], hit Hit) bool {
 	}
 	e.hits = hits
 	e.payloads += len(hit.Payload)
-	t.usage.Hits++
-	t.charge(e, cost)
-	t.byUse.renew(t.useLinks, e.ref.slot) // so that room is made at the others' cost
+	t.charge(e, 1, cost)
+	t.byUse.renew(&t.useLinks, e.ref.slot) // so that room is made at the others' cost
 	t.makeRoom()
-	return true
+	return t.Holds(e)
 }
 
 // Spoil frees e's hits and marks it as not to be served. The entry stays for its
 // lifetime, so that the same answer is not collected again and again.
 func (t *Table[S]) Spoil(e *Entry[S]) {
-	if !t.holds(e) {
+	if !t.Holds(e) {
 		return
 	}
-	t.usage.Hits -= len(e.hits)
-	t.charge(e, e.emptyBytes()-e.bytes)
+	t.charge(e, -len(e.hits), e.emptyBytes()-e.bytes)
 	e.hits, e.payloads, e.spoiled = nil, 0, true
 }
 
 // Remove takes e out of the table, if it is there.
 func (t *Table[S]) Remove(e *Entry[S]) {
-	if t.holds(e) {
+	if t.Holds(e) {
 		t.drop(e, Removed)
-	}
-}
-
-// RemoveNeighbor takes out all that a neighbor has answered.
-func (t *Table[S]) RemoveNeighbor(n Neighbor) {
-	for f := t.byNeighbor[n]; f != nil && f.size > 0; {
-		t.drop(t.slots[f.newest], Removed)
-	}
-}
-
-// Expire frees expired entries from the least recently used end. Others are
-// never returned, and are freed within one more lifetime.
-func (t *Table[S]) Expire(now time.Time) {
-	for {
-		if e := t.slots[t.byUse.oldest]; e == nil || t.unlessExpired(e, now) != nil {
-			return
-		}
 	}
 }
 
@@ -204,8 +206,8 @@ func (t *Table[S]) Expire(now time.Time) {
 func (t *Table[S]) All(now time.Time) iter.Seq[*Entry[S]] {
 	return func(yield func(*Entry[S]) bool) {
 		for slot := t.byUse.newest; slot != 0; {
-			e := t.slots[slot]
-			if slot = t.useLinks[slot].older; t.unlessExpired(e, now) != nil && !yield(e) {
+			e := t.entry(slot)
+			if slot = t.useLinks.at(slot).older; t.unlessGone(e, now) != nil && !yield(e) {
 				return
 			}
 		}
@@ -216,22 +218,6 @@ func (t *Table[S]) All(now time.Time) iter.Seq[*Entry[S]] {
 func (t *Table[S]) SetLimits(limits Limits) {
 	t.limits = limits
 	t.makeRoom()
-}
-
-// LeastRecentUse returns when the entry that is next to be evicted was last used,
-// in Unix nanoseconds. With [Table.Evict] it lets several tables share one budget.
-func (t *Table[S]) LeastRecentUse() (at int64, ok bool) {
-	if e := t.slots[t.byUse.oldest]; e != nil {
-		return e.used, true
-	}
-	return 0, false
-}
-
-// Evict removes the least recently used entry, if there is one.
-func (t *Table[S]) Evict() {
-	if e := t.slots[t.byUse.oldest]; e != nil {
-		t.drop(e, Evicted)
-	}
 }
 
 // Usage returns what the table holds.
@@ -251,8 +237,8 @@ func (t *Table[S]) blank(key *Key) *Entry[S] {
 }
 
 func (t *Table[S]) find(key *Key, hash uint32) *Entry[S] {
-	slot, _ := t.index.Find(hash, func(slot int) bool { return t.slots[slot].key.equal(key) })
-	return t.slots[slot]
+	slot, _ := t.index.Find(hash, func(slot int) bool { return t.entry(uint32(slot)).key.equal(key) })
+	return t.entry(uint32(slot))
 }
 
 func (t *Table[S]) hash(key *Key) uint32 {
@@ -270,49 +256,36 @@ func (t *Table[S]) hash(key *Key) uint32 {
 	return uint32(maphash.Bytes(t.seed, append(append(all, key.Text...), key.Variant...)))
 }
 
-func (t *Table[S]) holds(e *Entry[S]) bool { return e.family != nil }
+// Holds reports whether e is still in the table.
+func (t *Table[S]) Holds(e *Entry[S]) bool { return e.family != nil }
 
-func (t *Table[S]) unlessExpired(e *Entry[S], now time.Time) *Entry[S] {
-	if now.Sub(e.captured) < t.limits.Lifetime {
+func (t *Table[S]) unlessGone(e *Entry[S], now time.Time) *Entry[S] {
+	switch {
+	case len(t.disowned) > 0 && e.family.disowned:
+		t.drop(e, Removed)
+	case now.Sub(e.captured) >= t.limits.Lifetime:
+		t.drop(e, Expired)
+	default:
 		return e
 	}
-	t.drop(e, Expired)
 	return nil
-}
-
-func (t *Table[S]) charge(e *Entry[S], bytes int) {
-	e.bytes += bytes
-	t.usage.Bytes += bytes
-}
-
-func (t *Table[S]) makeRoom() {
-	for t.usage.Hits > t.limits.Hits || t.usage.Bytes > t.limits.Bytes {
-		t.Evict()
-	}
-}
-
-// thin gives a family's oldest entry a second chance if it has been wanted, and
-// otherwise evicts it. That is near LRU, at no cost to a lookup.
-func (t *Table[S]) thin(f *list) {
-	e := t.slots[f.oldest]
-	if !e.wanted {
-		t.drop(e, Evicted)
-		return
-	}
-	e.wanted = false
-	f.renew(t.familyLinks, e.ref.slot)
 }
 
 func (t *Table[S]) drop(e *Entry[S], why Reason) {
 	t.index.Remove(e.hash, int(e.ref.slot))
-	t.byUse.remove(t.useLinks, e.ref.slot)
-	t.slots[e.ref.slot], t.freeSlots = nil, append(t.freeSlots, e.ref.slot)
-	if e.family.remove(t.familyLinks, e.ref.slot); e.family.size == 0 {
-		delete(t.byNeighbor, e.key.Neighbor)
-	}
+	t.byUse.remove(&t.useLinks, e.ref.slot)
+	*t.slots.at(e.ref.slot), t.useLinks.at(e.ref.slot).older, t.freeSlot = nil, t.freeSlot, e.ref.slot
 	t.usage.Entries--
-	t.usage.Hits -= len(e.hits)
-	t.usage.Bytes -= e.bytes
+	t.charge(e, -len(e.hits), -e.bytes)
+	if f := e.family; f.size == 1 {
+		t.holders[HitRoom].Remove(&f.shares[HitRoom])
+		if t.holders[ByteRoom].Remove(&f.shares[ByteRoom]); f.disowned {
+			t.disowned = slices.DeleteFunc(t.disowned, func(other *family) bool { return other == f })
+		} else {
+			delete(t.byNeighbor, e.key.Neighbor)
+		}
+	}
+	e.family.remove(&t.familyLinks, e.ref.slot)
 	if t.left != nil {
 		t.left(e, why)
 	}

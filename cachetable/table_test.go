@@ -63,7 +63,8 @@ func TestRefDoesNotFindASuccessor(t *testing.T) {
 func TestAccountsBalanceAndEndAtZero(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		limits := Limits{
-			Lifetime: time.Minute, AnswerBytes: 2000, NeighborEntries: rapid.IntRange(0, 3).Draw(t, "each"),
+			FairShares: rapid.Bool().Draw(t, "fair"),
+			Lifetime:   time.Minute, AnswerBytes: 2000, NeighborEntries: rapid.IntRange(0, 3).Draw(t, "each"),
 			Hits: rapid.IntRange(1, 20).Draw(t, "hits"), Bytes: rapid.IntRange(1, 8000).Draw(t, "bytes"),
 		}
 		held := map[*Entry[int]]bool{}

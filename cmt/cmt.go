@@ -13,10 +13,12 @@ package cmt
 
 import (
 	"hash/maphash"
+	"math"
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/hashindex"
+	"github.com/gwproxy/gwproxy/internal/shares"
 )
 
 // Key names one query as one neighbor knows it. A servent answers a MUID once,
@@ -26,91 +28,130 @@ type Key struct {
 	MUID     gnutella.MUID
 }
 
-// Table holds a V for each recent query, and forgets the oldest first. It grows
-// on demand up to its size and from then on reuses its memory.
+// Table holds a V for each recent query. When it is full, the neighbor with the most
+// records loses its oldest. Its memory grows and shrinks with what it holds.
 type Table[V any] struct {
-	size    int
-	maxAge  time.Duration
-	crowded func(record V, now time.Time)
+	size, used int
+	maxAge     time.Duration
+	crowded    func(record V, now time.Time)
 
-	// The records are a ring, in order of arrival. It is in chunks, since copying
-	// megabytes to grow would stall every link for milliseconds.
-	chunks [][]slot[V]
-	filled int
-	oldest int
-	index  hashindex.Index
-	seed   maphash.Seed
+	queues          map[uint64]*queue
+	longest, oldest shares.Ranking[*queue]
+	blocks          blocks[V]
+	index           hashindex.Index
+	seed            maphash.Seed
 }
 
-const chunkSize = 256
-
-func (t *Table[V]) at(i int) *slot[V] { return &t.chunks[uint(i)/chunkSize][uint(i)%chunkSize] }
-
-type slot[V any] struct {
-	key   Key
-	hash  uint32
-	added int64 // Unix nanoseconds: unlike time.Time, nothing for the collector to scan
-	value V
+// A queue is one neighbor's records, in order of arrival.
+type queue struct {
+	neighbor    uint64
+	first, last int // slots
+	length      int
+	byLength    shares.Share[*queue]
+	byAge       shares.Share[*queue]
 }
 
 // New returns a table of at most size records, each kept for at most maxAge.
 // crowded, unless nil, is told of each record that gives way before its time.
 func New[V any](size int, maxAge time.Duration, crowded func(record V, now time.Time)) *Table[V] {
-	return &Table[V]{size: max(size, 1), maxAge: maxAge, crowded: crowded, seed: maphash.MakeSeed()}
+	return &Table[V]{size: max(size, 1), maxAge: maxAge, crowded: crowded, queues: map[uint64]*queue{}, seed: maphash.MakeSeed()}
 }
 
 // Get returns the record under key, or nil. The caller may change the record
-// until the next Add.
+// until it next changes the table.
 func (t *Table[V]) Get(key Key, now time.Time) *V {
 	at, ok := t.find(key, t.hash(key))
-	if !ok || t.expired(t.at(at), now) {
+	if !ok || t.expired(t.blocks.slot(at).added, now) {
 		return nil
 	}
-	return &t.at(at).value
+	return &t.blocks.slot(at).value
 }
 
 // Add stores a record, in place of any under the same key.
 func (t *Table[V]) Add(key Key, record V, now time.Time) {
-	fresh := slot[V]{key: key, hash: t.hash(key), added: now.UnixNano(), value: record}
-	if at, ok := t.find(key, fresh.hash); ok {
-		t.at(at).added = superseded
-		t.index.Remove(fresh.hash, at)
+	hash := t.hash(key)
+	if at, ok := t.find(key, hash); ok {
+		t.blocks.slot(at).added = superseded
+		t.index.Remove(hash, at)
 	}
-	if t.filled < t.size {
-		t.index.Insert(fresh.hash, t.filled)
-		if t.filled%chunkSize == 0 {
-			t.chunks = append(t.chunks, make([]slot[V], chunkSize))
+	if t.Expire(now, 2); t.used >= t.size {
+		t.GiveWay(now)
+	}
+	q := t.queues[key.Neighbor]
+	if q == nil {
+		q = &queue{neighbor: key.Neighbor, first: t.blocks.begin(key.Neighbor)}
+		q.last, q.byLength.Holder, q.byAge.Holder, t.queues[key.Neighbor] = q.first, q, q, q
+		t.oldest.Set(&q.byAge, -now.UnixNano())
+	} else {
+		q.last = t.blocks.extend(q.last)
+	}
+	*t.blocks.slot(q.last) = slot[V]{key.MUID, now.UnixNano(), record}
+	t.index.Insert(hash, q.last)
+	t.used++
+	q.length++
+	t.longest.Set(&q.byLength, int64(q.length))
+}
+
+// Expire frees at most limit expired records, and reports whether there may be more.
+func (t *Table[V]) Expire(now time.Time, limit int) (more bool) {
+	for range limit {
+		q, age, ok := t.oldest.Largest()
+		if !ok || !t.expired(-age, now) {
+			return false
 		}
-		*t.at(t.filled) = fresh
-		t.filled++
-		return
+		t.dropFirst(q, now)
 	}
-	old := t.at(t.oldest)
-	if old.added != superseded {
-		t.index.Remove(old.hash, t.oldest)
-		if t.crowded != nil && !t.expired(old, now) {
+	return true
+}
+
+// GiveWay frees one record: an expired one, or else the oldest of the neighbor that has
+// the most. With [Table.Claims] it lets several tables share one size.
+func (t *Table[V]) GiveWay(now time.Time) {
+	if q, _, ok := t.longest.Largest(); ok && !t.Expire(now, 1) {
+		t.dropFirst(q, now)
+	}
+}
+
+// Claims returns how many records take up room, the most that one neighbor has, and when
+// the next one expires, in Unix nanoseconds.
+func (t *Table[V]) Claims() (used, largest int, expires int64) {
+	_, length, ok := t.longest.Largest()
+	if !ok {
+		return 0, 0, math.MaxInt64
+	}
+	_, age, _ := t.oldest.Largest()
+	return t.used, int(length), -age + int64(t.maxAge)
+}
+
+func (t *Table[V]) dropFirst(q *queue, now time.Time) {
+	if old := t.blocks.slot(q.first); old.added != superseded {
+		t.index.Remove(t.hash(Key{q.neighbor, old.muid}), q.first)
+		if t.crowded != nil && !t.expired(old.added, now) {
 			t.crowded(old.value, now)
 		}
 	}
-	*old = fresh
-	t.index.Insert(fresh.hash, t.oldest)
-	if t.oldest++; t.oldest == t.size {
-		t.oldest = 0
+	t.used--
+	if q.length--; q.length == 0 {
+		t.blocks.free(q.first)
+		t.longest.Remove(&q.byLength)
+		t.oldest.Remove(&q.byAge)
+		delete(t.queues, q.neighbor)
+		return
 	}
+	q.first = t.blocks.advance(q.first)
+	t.longest.Set(&q.byLength, int64(q.length))
+	t.oldest.Set(&q.byAge, -t.blocks.slot(q.first).added)
 }
 
 // Cramped reports whether the next Add would crowd a record out, and Grow could
 // prevent that.
 func (t *Table[V]) Cramped(now time.Time) bool {
-	return t.filled == t.size && t.oldest == 0 && !t.expired(t.at(0), now)
+	_, age, _ := t.oldest.Largest()
+	return t.used >= t.size && !t.expired(-age, now)
 }
 
-// Grow raises the size of a table that is [Table.Cramped].
-func (t *Table[V]) Grow(by int) {
-	if t.oldest == 0 {
-		t.size += max(by, 0)
-	}
-}
+// Grow raises the size of a table.
+func (t *Table[V]) Grow(by int) { t.size += max(by, 0) }
 
 // Len returns how many records take up room, expired ones included.
 func (t *Table[V]) Len() int { return t.index.Len() }
@@ -121,9 +162,11 @@ const superseded = -1 << 62
 func (t *Table[V]) hash(key Key) uint32 { return uint32(maphash.Comparable(t.seed, key)) }
 
 func (t *Table[V]) find(key Key, hash uint32) (at int, ok bool) {
-	return t.index.Find(hash, func(slot int) bool { return t.at(slot).key == key })
+	return t.index.Find(hash, func(slot int) bool {
+		return t.blocks.slot(slot).muid == key.MUID && t.blocks.of(slot).neighbor == key.Neighbor
+	})
 }
 
-func (t *Table[V]) expired(s *slot[V], now time.Time) bool {
-	return now.UnixNano()-s.added >= int64(t.maxAge)
+func (t *Table[V]) expired(added int64, now time.Time) bool {
+	return now.UnixNano()-added >= int64(t.maxAge)
 }

@@ -16,7 +16,7 @@ func TestTableAgreesWithAPlainList(t *testing.T) {
 	}
 	rapid.Check(t, func(t *rapid.T) {
 		const maxAge = time.Minute
-		size := rapid.IntRange(1, 6).Draw(t, "size")
+		size := rapid.IntRange(1, 20).Draw(t, "size")
 		var got, want []int
 		table := New(size, maxAge, func(v int, _ time.Time) { got = append(got, v) })
 		var list []item // newest first
@@ -29,8 +29,8 @@ func TestTableAgreesWithAPlainList(t *testing.T) {
 			return i
 		}
 		for value := range 60 {
-			now = now.Add(time.Duration(rapid.IntRange(0, 30).Draw(t, "wait")) * time.Second)
-			key := Key{Neighbor: rapid.Uint64Range(0, 1).Draw(t, "neighbor"), MUID: [16]byte{rapid.ByteRange(0, 3).Draw(t, "muid")}}
+			now = now.Add(time.Duration(rapid.IntRange(0, 10).Draw(t, "wait")) * time.Second)
+			key := Key{MUID: [16]byte{rapid.ByteRange(0, 30).Draw(t, "muid")}}
 			i, record := find(key), table.Get(key, now)
 			if (i < 0) != (record == nil) || i >= 0 && *record != list[i].value {
 				t.Fatalf("Get(%v) = %v, list %v", key, record, list)
@@ -50,16 +50,45 @@ func TestTableAgreesWithAPlainList(t *testing.T) {
 	})
 }
 
+func TestTheNeighborWithTheMostGivesWay(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		const size = 40
+		var held [4][]int // by neighbor, the oldest first
+		table := New(size, time.Hour, func(v int, _ time.Time) {
+			n := v % len(held)
+			if held[n][0] != v || slices.ContainsFunc(held[:], func(other []int) bool { return len(other) > len(held[n]) }) {
+				t.Fatalf("%d gave way, of %v", v, held)
+			}
+			held[n] = held[n][1:]
+		})
+		now := time.Unix(1e9, 0)
+		key := func(v int) Key { return Key{uint64(v % len(held)), [16]byte{byte(v / len(held))}} }
+		for i := range 200 {
+			n := rapid.IntRange(0, len(held)-1).Draw(t, "neighbor")
+			table.Add(key(i*len(held)+n), i*len(held)+n, now)
+			held[n] = append(held[n], i*len(held)+n)
+		}
+		all := slices.Concat(held[:]...)
+		if len(all) != size || slices.ContainsFunc(all, func(v int) bool { r := table.Get(key(v), now); return r == nil || *r != v }) {
+			t.Fatalf("it does not hold %v", held)
+		}
+		if table.Expire(now.Add(time.Hour), size+1); table.Len() > 0 || len(table.queues) > 0 || len(table.blocks.unused) != len(table.blocks.all) {
+			t.Fatal("its room has not come back")
+		}
+	})
+}
+
 func BenchmarkAddToFullTable(b *testing.B) {
 	const size = 1 << 18
 	table, now := New[int](size, time.Hour, nil), time.Unix(1e9, 0)
-	var key Key
-	for key.Neighbor = range uint64(size) {
-		table.Add(key, 0, now)
+	add := func(n uint64) {
+		table.Add(Key{n % 100, [16]byte{byte(n), byte(n >> 8), byte(n >> 16), byte(n >> 24)}}, 0, now)
+	}
+	for n := range uint64(size) {
+		add(n)
 	}
 	b.ReportAllocs()
-	for b.Loop() {
-		key.Neighbor++
-		table.Add(key, 0, now)
+	for n := uint64(size); b.Loop(); n++ {
+		add(n)
 	}
 }

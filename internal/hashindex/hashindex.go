@@ -4,30 +4,65 @@
 // an index is a third of a map's size, and a lookup costs one miss instead of three.
 package hashindex
 
+// partBits splits an index by the top of the hash. Each part grows and shrinks by itself,
+// so no step moves more than a small share of the cells.
+const partBits = 4
+
 // Index maps hashes to slot numbers. The zero value is empty.
 type Index struct {
-	cells []uint64 // the hash, then the slot plus one; zero if free
+	parts [1 << partBits]part
 	used  int
 }
 
-func (x *Index) slot(at int) int { return int(uint32(x.cells[at])) - 1 }
-
-func (x *Index) home(cell uint64) int { return int(cell>>32) & (len(x.cells) - 1) }
-
-func (x *Index) next(at int) int { return (at + 1) & (len(x.cells) - 1) }
+func (x *Index) part(hash uint32) *part { return &x.parts[hash>>(32-partBits)] }
 
 // Len returns the number of slots in the index.
 func (x *Index) Len() int { return x.used }
 
 // Find returns the slot with this hash that is the one wanted.
 func (x *Index) Find(hash uint32, is func(slot int) bool) (slot int, ok bool) {
-	if at, ok := x.find(hash, is); ok {
-		return x.slot(at), true
+	p := x.part(hash)
+	if at, ok := p.find(hash, is); ok {
+		return p.slot(at), true
 	}
 	return 0, false
 }
 
-func (x *Index) find(hash uint32, is func(slot int) bool) (at int, ok bool) {
+// Insert adds a slot.
+func (x *Index) Insert(hash uint32, slot int) {
+	p := x.part(hash)
+	x.used++
+	if p.used++; 2*p.used > len(p.cells) {
+		p.resize(max(2*len(p.cells), 8))
+	}
+	p.place(uint64(hash)<<32 | uint64(slot+1))
+}
+
+// Remove takes a slot out.
+func (x *Index) Remove(hash uint32, slot int) {
+	const worthShrinking = 64 // cells
+	p := x.part(hash)
+	if !p.remove(hash, slot) {
+		return
+	}
+	x.used--
+	if p.used--; len(p.cells) >= worthShrinking && 16*p.used < len(p.cells) {
+		p.resize(len(p.cells) / 2)
+	}
+}
+
+type part struct {
+	cells []uint64 // the hash, then the slot plus one; zero if free
+	used  int
+}
+
+func (x *part) slot(at int) int { return int(uint32(x.cells[at])) - 1 }
+
+func (x *part) home(cell uint64) int { return int(cell>>32) & (len(x.cells) - 1) }
+
+func (x *part) next(at int) int { return (at + 1) & (len(x.cells) - 1) }
+
+func (x *part) find(hash uint32, is func(slot int) bool) (at int, ok bool) {
 	if x.used == 0 {
 		return 0, false
 	}
@@ -39,21 +74,17 @@ func (x *Index) find(hash uint32, is func(slot int) bool) (at int, ok bool) {
 	return 0, false
 }
 
-// Insert adds a slot.
-func (x *Index) Insert(hash uint32, slot int) {
-	if x.used++; 2*x.used > len(x.cells) {
-		old := x.cells
-		x.cells = make([]uint64, max(2*len(old), 8))
-		for _, cell := range old {
-			if cell != 0 {
-				x.place(cell)
-			}
+func (x *part) resize(cells int) {
+	old := x.cells
+	x.cells = make([]uint64, cells)
+	for _, cell := range old {
+		if cell != 0 {
+			x.place(cell)
 		}
 	}
-	x.place(uint64(hash)<<32 | uint64(slot+1))
 }
 
-func (x *Index) place(cell uint64) {
+func (x *part) place(cell uint64) {
 	at := x.home(cell)
 	for x.cells[at] != 0 {
 		at = x.next(at)
@@ -61,11 +92,11 @@ func (x *Index) place(cell uint64) {
 	x.cells[at] = cell
 }
 
-// Remove takes a slot out, and closes the gap with any cell that was pushed past it.
-func (x *Index) Remove(hash uint32, slot int) {
+// remove closes the gap with any cell that was pushed past it.
+func (x *part) remove(hash uint32, slot int) bool {
 	gap, ok := x.find(hash, func(other int) bool { return other == slot })
 	if !ok {
-		return
+		return false
 	}
 	mask := len(x.cells) - 1
 	for at := x.next(gap); x.cells[at] != 0; at = x.next(at) {
@@ -74,5 +105,5 @@ func (x *Index) Remove(hash uint32, slot int) {
 		}
 	}
 	x.cells[gap] = 0
-	x.used--
+	return true
 }
