@@ -17,7 +17,8 @@
 //
 // An engine calls its policy from one goroutine at a time. A policy does no I/O
 // and never reads the clock, so the same code runs on a gateway, on a capture
-// and in a simulation.
+// and in a simulation. Other links wait while it runs, so each call must take a bounded
+// time, whatever the cache holds.
 package policy
 
 import (
@@ -29,7 +30,7 @@ import (
 )
 
 // Policy decides the fate of each cacheable query. It may also be an [Indexer],
-// a [LinkWatcher], an [Eavesdropper], a [DownloadWatcher], a [Cooperator], a
+// a [Weigher], a [LinkWatcher], an [Eavesdropper], a [DownloadWatcher], a [Cooperator], a
 // [Gossiper] or [Local].
 type Policy interface {
 	// Decide must not keep q or cache after it returns. It may set q.Key.Edition.
@@ -95,11 +96,23 @@ type Cache interface {
 
 // Indexer is a policy that finds entries by something other than their exact
 // key, such as text or file name. The keys and hits that it is given are the entry's
-// own: they must not be changed, and are valid until Removed returns. Its index is bounded if it forgets what is Removed.
+// own: they must not be changed, and are valid until Removed returns. Removed is called
+// once for each Added, when the entry leaves or loses its hits, so an index that forgets
+// what is Removed is bounded.
 type Indexer interface {
 	Added(key cachetable.Key)
 	Heard(key cachetable.Key, hit cachetable.Hit)
 	Removed(key cachetable.Key)
+}
+
+// Weigher is a policy that knows what its index costs, which counts against the cache's
+// size. Any other [Indexer] is charged 128 bytes for each key and each hit.
+type Weigher interface {
+	// Weigh returns about how many bytes the index holds on account of an entry that has
+	// just been Added, if hit is nil, or of a hit that has just been Heard.
+	Weigh(key cachetable.Key, hit *cachetable.Hit) int
+	// Standing returns what it holds on account of no entry.
+	Standing() int
 }
 
 // LinkWatcher is a policy that needs the overlay's shape to route queries.

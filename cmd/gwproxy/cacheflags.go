@@ -40,12 +40,13 @@ func (c *cacheFlags) register(fs *pflag.FlagSet, defaultModes string) {
 		{"purge", "forget a neighbor's answers when its last link closes or its QRP table changes", func(r *rules) *bool { return &r.Purge }},
 		{"confirm-silence", "serve an empty answer only after two queries met it, and never at hops 0", func(r *rules) *bool { return &r.ConfirmSilence }},
 		{"legacy-speed-only", "zero a minimum speed only towards legacy servents", func(r *rules) *bool { return &r.LegacySpeedOnly }},
+		{"fair-shares", "when the cache is full, evict from the neighbor that holds the most", func(r *rules) *bool { return &r.FairShares }},
 	} {
 		override(c, fs, toggle.name, "bool", parseToggle, toggle.field, toggle.usage+" (safe: true, paper: false)")
 		fs.Lookup(toggle.name).NoOptDefVal = "true"
 	}
 	override(c, fs, "cache-hits", "count", parseCount, func(r *rules) *int { return &r.Hits }, "most hits in the cache (default 350000)")
-	override(c, fs, "cache-size", "size", parseSize, func(r *rules) *int { return &r.Bytes }, "most memory for the cache (default 256MiB)")
+	override(c, fs, "cache-size", "size", parseSize, func(r *rules) *int { return &r.Bytes }, "most memory for the cache and the policy's index (default 256MiB)")
 	override(c, fs, "answer-size", "size", parseSize, func(r *rules) *int { return &r.AnswerBytes }, "largest answer that is cached (default 128KiB)")
 	override(c, fs, "neighbor-entries", "count", parseCount, func(r *rules) *int { return &r.NeighborEntries }, "most entries for one neighbor (default 200000)")
 	override(c, fs, "miss-table", "count", parseCount, func(r *rules) *int { return &r.Misses }, "most MUIDs remembered (default 262144)")

@@ -79,6 +79,7 @@ type Finder struct {
 	Query
 	files map[Copy]*File // by a copy without its provider
 	more  bool
+	last  *File // once the listing is full: what comes after this is not needed
 }
 
 // Add takes a copy in, if it matches.
@@ -88,9 +89,14 @@ func (f *Finder) Add(c Copy) {
 	}
 	id := Copy{Name: c.Name, Size: c.Size}
 	if f.files[id] == nil {
+		if f.last != nil && f.compare(&File{Name: c.Name, Size: c.Size}, f.last) > 0 {
+			return
+		}
 		if f.files == nil || len(f.files) > 2*f.Limit {
 			kept := f.Listing().Files
-			f.files = map[Copy]*File{}
+			if f.files = map[Copy]*File{}; f.more && len(kept) == f.Limit && f.Limit > 0 {
+				f.last = &kept[len(kept)-1]
+			}
 			for i, file := range kept {
 				f.files[Copy{Name: file.Name, Size: file.Size}] = &kept[i]
 			}
@@ -102,15 +108,17 @@ func (f *Finder) Add(c Copy) {
 	}
 }
 
+func (f *Finder) compare(a, b *File) int {
+	bySize := cmp.Compare(a.Size, b.Size)
+	if f.Prefix == "" && bySize != 0 {
+		return bySize
+	}
+	return cmp.Or(cmp.Compare(fold(a.Name), fold(b.Name)), cmp.Compare(a.Name, b.Name), bySize)
+}
+
 // Listing returns what has been collected.
 func (f *Finder) Listing() Listing {
-	sorted := slices.SortedFunc(maps.Values(f.files), func(a, b *File) int {
-		byName, bySize := cmp.Or(cmp.Compare(fold(a.Name), fold(b.Name)), cmp.Compare(a.Name, b.Name)), cmp.Compare(a.Size, b.Size)
-		if f.Prefix != "" {
-			return cmp.Or(byName, bySize)
-		}
-		return cmp.Or(bySize, byName)
-	})
+	sorted := slices.SortedFunc(maps.Values(f.files), f.compare)
 	f.more = f.more || len(sorted) > f.Limit
 	l := Listing{Files: []File{}, More: f.more}
 	for _, file := range sorted[:min(len(sorted), f.Limit)] {

@@ -6,8 +6,11 @@
 package engine
 
 import (
+	"fmt"
 	"hash/maphash"
+	"math"
 	"net/netip"
+	"runtime/debug"
 	"sync"
 	"time"
 
@@ -23,10 +26,15 @@ type Config struct {
 	Rules  Rules
 	Policy policy.Policy
 	// Parallel splits the neighbors among shards with locks of their own, if the
-	// policy is [policy.Local]. Eviction is then only close to LRU.
+	// policy is [policy.Local]. They share the same limits.
 	Parallel bool
 	// Sharing keeps settled answers for [Engine.Harvest].
 	Sharing bool
+	// CallerTidies leaves it to the driver to call [Link.Tidy], outside a lock of its own.
+	CallerTidies bool
+	// Panicked, unless nil, is told when the policy panics outside a decision, and the
+	// engine carries on. It is called under a lock.
+	Panicked func(error)
 }
 
 // Engine is one cache. It is safe for concurrent use.
@@ -36,6 +44,8 @@ type Engine struct {
 	watcher      policy.LinkWatcher  // nil unless the policy is one
 	eavesdropper policy.Eavesdropper // likewise
 	seed         maphash.Seed
+	callerTidies bool
+	panicked     func(error)
 
 	shards []*shard
 	bySide [2][]*shard
@@ -52,7 +62,7 @@ type Engine struct {
 // New returns an engine with an empty cache.
 func New(c Config) *Engine {
 	e := &Engine{
-		mode: c.Mode, rules: c.Rules, seed: maphash.MakeSeed(),
+		mode: c.Mode, rules: c.Rules, seed: maphash.MakeSeed(), callerTidies: c.CallerTidies, panicked: c.Panicked,
 		peers: map[cachetable.Neighbor]*peer{}, links: map[uint32]*Link{},
 	}
 	e.watcher, _ = c.Policy.(policy.LinkWatcher)
@@ -74,34 +84,64 @@ func (e *Engine) Lifetime() time.Duration {
 	return e.rules.Lifetime
 }
 
-// Counters returns what the engine has done so far.
+// Counters returns what the engine has done so far. It first frees what has expired.
 func (e *Engine) Counters(now time.Time) (total Counters) {
+	for _, s := range e.shards {
+		s.inSlices(func() bool { return s.table.ExpireSome(now) || s.misses.Expire(now, cachetable.SliceWork) })
+	}
 	e.eachShard(func(s *shard) {
-		s.table.Expire(now)
 		s.counters.Usage = s.table.Usage()
 		total.add(&s.counters)
 	})
 	return total
 }
 
-// Retune changes the cache's limits and settling time, and keeps its entries.
+// Ping returns once it has had each of the engine's locks.
+func (e *Engine) Ping() { e.eachShard(func(*shard) {}) }
+
+// Retune changes the cache's limits and settling time, and keeps the entries that fit. It
+// lowers a limit in steps, so that no link meets all the evictions.
 func (e *Engine) Retune(limits cachetable.Limits, settle time.Duration) {
-	for _, s := range e.shards {
-		s.mu.Lock()
+	const hitsEach, bytesEach = cachetable.SliceWork, 512 * cachetable.SliceWork
+	for step := (cachetable.Limits{Hits: math.MaxInt, Bytes: math.MaxInt}); step != limits; {
+		var hits, bytes int
+		for _, s := range e.shards {
+			s.mu.Lock()
+			hits, bytes = hits+s.table.Usage().Hits, bytes+s.table.Usage().Bytes
+		}
+		hits, bytes = min(hits, step.Hits)-hitsEach, min(bytes, step.Bytes)-bytesEach
+		step = limits
+		step.Hits, step.Bytes = max(limits.Hits, hits), max(limits.Bytes, bytes)
+		e.rules.Limits, e.rules.Settle = step, settle
+		e.budget.setLimits(step)
+		for _, s := range e.shards {
+			s.table.SetLimits(step)
+			s.stateClaims()
+			s.unlock()
+		}
+		noClock := time.Unix(0, 0) // at which nothing has expired
+		e.keepRoom(hitRoom, noClock)
+		e.keepRoom(byteRoom, noClock)
+		letOthersIn()
 	}
-	e.rules.Limits, e.rules.Settle = limits, settle
-	e.budget.set(limits)
-	for _, s := range e.shards {
-		s.table.SetLimits(limits)
-		s.unlock()
+}
+
+// guard runs a call of the policy that no link is to blame for.
+func (e *Engine) guard(call func()) {
+	if e.panicked != nil {
+		defer func() {
+			if r := recover(); r != nil {
+				e.panicked(fmt.Errorf("panic in the policy: %v\n%s", r, debug.Stack()))
+			}
+		}()
 	}
-	e.keepBudget()
+	call()
 }
 
 // DownloadFailed tells the policy of a provider that could not be reached, or that
 // no longer has a file.
 func (e *Engine) DownloadFailed(provider netip.AddrPort, now time.Time) {
 	if watcher, ok := e.shards[0].policy.(policy.DownloadWatcher); ok {
-		e.eachShard(func(*shard) { watcher.DownloadFailed(provider, now) })
+		e.eachShard(func(*shard) { e.guard(func() { watcher.DownloadFailed(provider, now) }) })
 	}
 }

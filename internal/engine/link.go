@@ -2,6 +2,7 @@ package engine
 
 import (
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"github.com/gwproxy/gwproxy/cachetable"
@@ -44,14 +45,14 @@ type peer struct {
 // An end is a peer on one link.
 type end struct {
 	policy.Peer
-	peer      *peer
-	shard     *shard // nil if no query to this side is cached
-	name      uint64 // the peer's name in the miss table
-	gone      bool   // it has said Bye or closed
-	unheard   bool   // its frames are waiting, unread
-	routes    routeTable
-	unsettled []pending // entries that this end may still be answering
-	scratch   []byte    // for the key, or the rewrite, of its latest query
+	peer    *peer
+	shard   *shard // nil if no query to this side is cached
+	name    uint64 // the peer's name in the miss table
+	gone    bool   // it has said Bye or closed
+	unheard bool   // its frames are not getting through
+	routes  routeTable
+	taught  chain  // the queries to it that are being recorded
+	scratch []byte // for the key, or the rewrite, of its latest query
 }
 
 func (n *end) missKey(muid gnutella.MUID) cmt.Key { return cmt.Key{Neighbor: n.name, MUID: muid} }
@@ -64,7 +65,13 @@ type Link struct {
 	ends   [2]end
 	// home is the first shard to lock, and has the link's counters.
 	home, second *shard
+
+	cuts   []cut // still to be followed up
+	untidy atomic.Bool
 }
+
+// Neighbor names the servent on one side.
+func (l *Link) Neighbor(side Side) cachetable.Neighbor { return l.ends[side].ID }
 
 // Open tells the engine of a link whose handshake is done.
 func (e *Engine) Open(ends [2]Endpoint) *Link {
@@ -80,10 +87,10 @@ func (e *Engine) Open(ends [2]Endpoint) *Link {
 		}
 	}
 	l.lock()
-	defer l.unlock()
+	defer l.release()
 	e.register(l)
 	if e.watcher != nil {
-		e.watcher.Linked(&l.ends[Inside].Peer, &l.ends[Outside].Peer)
+		e.guard(func() { e.watcher.Linked(&l.ends[Inside].Peer, &l.ends[Outside].Peer) })
 	}
 	return l
 }
@@ -135,7 +142,34 @@ type Arrival struct {
 	Partial bool
 	// MayWait says that the driver can ask a fleet before a query is forwarded.
 	MayWait bool
+
+	hit heard
 }
+
+// Read does the work that depends on a hit's content. [Link.Handle] does it too, before
+// it takes a lock, so only a driver with a lock of its own need call it.
+func (in *Arrival) Read() {
+	if f := in.Frame; f.Type() == gnutella.TypeHit && in.hit == unread {
+		switch hit, err := gnutella.ParseHit(f.Payload()); {
+		case err != nil || !f.Whole():
+			in.hit = malformed
+		case !hit.Replayable():
+			in.hit = bound
+		default:
+			in.hit = replayable
+		}
+	}
+}
+
+// heard is what a hit has turned out to be.
+type heard uint8
+
+const (
+	unread heard = iota
+	malformed
+	bound // to its query
+	replayable
+)
 
 // Verdict is what to do about an arrival.
 type Verdict struct {
@@ -176,27 +210,28 @@ func (l *Link) Handle(in Arrival, reply []byte) Verdict {
 func (l *Link) Hangup(side Side, now time.Time) {
 	e, n := l.engine, &l.ends[side]
 	l.lock()
-	defer l.unlock()
+	defer l.unlock(now)
 	if n.gone {
 		return
 	}
 	n.gone = true
-	l.abandonAll(n, now)
+	l.interrupt(now)
 	if e.unregister(l, side) {
-		e.purge(n, true, now)
+		l.purge(n, true, now)
 	}
 	if e.watcher != nil && !l.ends[side.Other()].gone {
-		e.watcher.Unlinked(&l.ends[Inside].Peer, &l.ends[Outside].Peer)
+		e.guard(func() { e.watcher.Unlinked(&l.ends[Inside].Peer, &l.ends[Outside].Peer) })
 	}
 }
 
-// Stall tells the engine that back-pressure has stopped the reading of one side,
-// or has eased. A neighbor that is not being read only seems to have finished.
-func (l *Link) Stall(side Side, stalled bool, now time.Time) {
+// Stall tells the engine that what one side sends has not been getting through since some
+// time, because the other side does not read, or that it does again.
+func (l *Link) Stall(side Side, stalled bool, since time.Time) {
 	l.lock()
-	defer l.unlock()
-	l.ends[side].unheard = stalled
-	l.abandonAll(&l.ends[side], now)
+	defer l.unlock(since)
+	if l.ends[side].unheard = stalled; stalled {
+		l.interrupt(since)
+	}
 }
 
 // Close hangs up both sides.
@@ -206,11 +241,28 @@ func (l *Link) Close(now time.Time) {
 }
 
 // purge removes a neighbor's answers. If they are known to be stale, the fleet's are too.
-func (e *Engine) purge(neighbor *end, stale bool, now time.Time) {
-	if e.rules.Purge && neighbor.shard != nil {
-		neighbor.shard.table.RemoveNeighbor(neighbor.ID)
+func (l *Link) purge(neighbor *end, stale bool, now time.Time) {
+	if e := l.engine; e.rules.Purge && neighbor.shard != nil {
+		if neighbor.shard.table.Disown(neighbor.ID) {
+			l.untidy.Store(true)
+		}
 		if stale {
 			e.forget(neighbor.ID, now)
 		}
+	}
+}
+
+// Tidy finishes what a hangup, a stall or a purge has begun. That takes time in proportion
+// to the cache, so it goes in slices, and only the link that caused it waits.
+func (l *Link) Tidy() {
+	for first := true; l.untidy.Load(); first = false {
+		if !first {
+			letOthersIn()
+		}
+		func() {
+			l.lock()
+			defer l.release()
+			l.untidy.Store(l.followCuts() || l.home.table.Sweep() || l.second != nil && l.second.table.Sweep())
+		}()
 	}
 }

@@ -75,7 +75,7 @@ func (c *lookup) conclude(action policy.Action, l *Link, in *Arrival, q *questio
 	switch {
 	case action == policy.Withhold:
 		return Withheld
-	case !c.servable():
+	case !c.servable() || c.ownIsSpoiled(q):
 		return Miss
 	}
 	repeat := slices.ContainsFunc(c.served, func(s served) bool { return c.answeredOn(s.entry) != nil })
@@ -109,6 +109,16 @@ func (c *lookup) servable() bool {
 		}
 	}
 	return len(c.served) > 0 && bytes <= c.shard.engine.rules.AnswerBytes && (bytes > 0 || c.AllowsSilence())
+}
+
+// ownIsSpoiled reports whether the neighbor is known to have an answer that cannot be kept.
+// No other entry can stand in for that.
+func (c *lookup) ownIsSpoiled(q *question) bool {
+	if c.served[0].entry.Key().Equal(q.key) {
+		return false
+	}
+	own := c.shard.table.Get(q.key, c.query.Now)
+	return own != nil && own.Spoiled()
 }
 
 // answeredOn returns the link on which an entry has answered this MUID. The

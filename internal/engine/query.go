@@ -1,6 +1,9 @@
 package engine
 
-import "github.com/gwproxy/gwproxy/policy"
+import (
+	"github.com/gwproxy/gwproxy/cachetable"
+	"github.com/gwproxy/gwproxy/policy"
+)
 
 func (l *Link) handleQuery(in *Arrival, v *Verdict) {
 	e, to := l.engine, in.From.Other()
@@ -11,7 +14,7 @@ func (l *Link) handleQuery(in *Arrival, v *Verdict) {
 	}
 
 	l.lock()
-	defer l.unlock()
+	defer l.unlock(in.At)
 	cause := l.noteSent(in)
 	if cached {
 		if l.decide(in, &q, cause, v); v.Wants != nil {
@@ -42,7 +45,7 @@ func (l *Link) noteSent(in *Arrival) (cause *entry) {
 	key := l.ends[in.From].missKey(in.Frame.MUID())
 	m := s.misses.Get(key, in.At)
 	if m == nil {
-		s.remember(key, miss{link: l.id, ttl: in.Frame.TTL()}, in.At)
+		s.misses.Add(key, miss{link: l.id, ttl: in.Frame.TTL()}, in.At)
 		return nil
 	}
 	cause = s.table.Resolve(m.entry, in.At)
@@ -57,10 +60,10 @@ func (l *Link) noteSent(in *Arrival) (cause *entry) {
 
 // decide settles a query in a cached direction.
 func (l *Link) decide(in *Arrival, q *question, cause *entry, v *Verdict) {
-	e, f := l.engine, in.Frame
+	f := in.Frame
 	asker, neighbor := &l.ends[in.From], &l.ends[in.From.Other()]
 	s := neighbor.shard
-	if v.Outcome == Unseen && (asker.gone || neighbor.gone || neighbor.unheard || !e.routesSteady(neighbor, in.At)) {
+	if v.Outcome == Unseen && (asker.gone || neighbor.gone || neighbor.unheard || !l.routesSteady(neighbor, in.At)) {
 		v.Outcome = Unready
 	}
 
@@ -92,7 +95,7 @@ func (l *Link) decide(in *Arrival, q *question, cause *entry, v *Verdict) {
 		if v.Outcome == CacheHit || v.Outcome == Duplicate || v.Outcome == Withheld {
 			v.Forward = nil
 		}
-		if action == policy.Learn && !in.Partial {
+		if action == policy.Learn && !in.Partial && l.listening() {
 			q.key.Edition = s.lookup.query.Key.Edition
 			m.entry, m.minSpeed = l.startRecording(in, &q.key), q.minSpeed
 		}
@@ -101,7 +104,10 @@ func (l *Link) decide(in *Arrival, q *question, cause *entry, v *Verdict) {
 	if v.Forward == nil {
 		return
 	}
-	s.remember(key, m, in.At)
+	if m.entry != (cachetable.Ref{}) {
+		m.earlier, neighbor.taught = neighbor.taught, chain{f.MUID(), true}
+	}
+	s.misses.Add(key, m, in.At)
 	if m.minSpeed != 0 {
 		v.Forward = asker.withoutSpeed(f)
 	}

@@ -58,9 +58,6 @@ func (n *end) withoutSpeed(f gnutella.Frame) gnutella.Frame {
 }
 
 func fastEnough(hitPayload []byte, minSpeed uint16) bool {
-	if minSpeed == 0 {
-		return true
-	}
-	hit, err := gnutella.ParseHit(hitPayload)
-	return err != nil || hit.Speed >= uint32(minSpeed)
+	speed, ok := gnutella.HitSpeed(hitPayload)
+	return !ok || speed >= uint32(minSpeed)
 }

@@ -2,7 +2,6 @@ package engine
 
 import (
 	"math"
-	"slices"
 	"time"
 
 	"github.com/gwproxy/gwproxy/cachetable"
@@ -17,8 +16,8 @@ type entry = cachetable.Entry[recording]
 // recording is how far the filling of an entry has come.
 type recording struct {
 	active    int64  // Unix nanoseconds of the last hit or witness
-	source    uint32 // the link that the hits came on
 	wanBytes  uint32 // in reverse mode, what relaying the query cost the WAN
+	indexed   bool   // the policy has been told of it, and not yet of its end
 	witnesses uint8  // queries that count towards trusting its silence
 }
 
@@ -30,6 +29,8 @@ type miss struct {
 	minSpeed uint16 // the speed that was zeroed
 	ttl      uint8
 	isSource bool
+	cut      bool  // its link was interrupted after it
+	earlier  chain // the query before it on that link
 }
 
 func empty(en *entry) bool { return len(en.Hits()) == 0 && !en.Spoiled() }
@@ -68,25 +69,37 @@ func (l *Link) startRecording(in *Arrival, key *cachetable.Key) cachetable.Ref {
 	}
 	if en.State.witnesses < e.witnessesNeeded() && e.mayMeetSilence(in.Frame.Hops()) {
 		en.State.witnesses++
-		e.unsettle(en, neighbor, in.At)
+		neighbor.shard.unsettle(en, in.At)
 	}
 	return en.Ref()
 }
 
 func (l *Link) handleHit(in *Arrival, v *Verdict) {
 	e, f, to := l.engine, in.Frame, in.From.Other()
+	if e.mode.Caches(to) || e.eavesdropper != nil {
+		in.Read()
+	}
+	var overheard gnutella.Hit
+	if e.eavesdropper != nil {
+		overheard, _ = gnutella.ParseHit(f.Payload())
+	}
+
 	l.lock()
-	defer l.unlock()
+	defer l.unlock(in.At)
 	l.home.counters.Hits.From[in.From]++
 	if in.From == Outside {
 		l.chargeWAN(in)
 	}
-	if e.eavesdropper != nil {
-		l.overhear(in)
+	if e.eavesdropper != nil && in.hit == replayable {
+		l.overhear(in, overheard)
 	}
-	if m := l.missOf(in.From, in); m != nil && m.link == l.id {
-		l.record(in, m)
-		if f.Whole() && !fastEnough(f.Payload(), m.minSpeed) {
+	switch m := l.missOf(in.From, in); {
+	case m == nil:
+	case m.link != l.id:
+		// The neighbor had this MUID by another link first, and answers there.
+		l.ends[in.From].shard.abandon(m, in.At)
+	default:
+		if l.record(in, m); in.hit != malformed && !fastEnough(f.Payload(), m.minSpeed) {
 			v.Forward = nil
 			return
 		}
@@ -104,24 +117,26 @@ func (l *Link) missOf(side Side, in *Arrival) *miss {
 }
 
 func (l *Link) record(in *Arrival, m *miss) {
-	e, f, neighbor := l.engine, in.Frame, &l.ends[in.From]
-	en := neighbor.shard.table.Resolve(m.entry, in.At)
+	s := l.ends[in.From].shard
+	en := s.table.Resolve(m.entry, in.At)
 	if en == nil || !m.isSource && !empty(en) {
 		return
 	}
-	m.isSource, en.State.source, en.State.wanBytes = true, l.id, m.wanBytes
-	if _, ok := replayable(f); !ok {
-		neighbor.shard.table.Spoil(en)
-	} else if neighbor.shard.store(en, cachetable.Hit{Payload: f.Payload(), Hops: f.Hops()}) {
-		e.unsettle(en, neighbor, in.At)
+	m.isSource, en.State.wanBytes = true, m.wanBytes
+	switch {
+	case m.cut: // it only seemed to have settled
+		s.table.Remove(en)
+	case in.hit != replayable:
+		s.spoil(en)
+	case s.store(en, cachetable.Hit{Payload: in.Frame.Payload(), Hops: in.Frame.Hops()}):
+		s.unsettle(en, in.At)
 	}
 }
 
 // overhear keeps a hit that the policy wants, as an entry that is complete at once.
-func (l *Link) overhear(in *Arrival) {
+func (l *Link) overhear(in *Arrival, hit gnutella.Hit) {
 	e, from := l.engine, &l.ends[in.From]
-	hit, ok := replayable(in.Frame)
-	if !ok || from.gone {
+	if from.gone {
 		return
 	}
 	text := e.eavesdropper.Overhear(&from.Peer, &l.ends[in.From.Other()].Peer, hit, in.Frame.Hops())
@@ -135,91 +150,10 @@ func (l *Link) overhear(in *Arrival) {
 	}
 }
 
-func replayable(f gnutella.Frame) (gnutella.Hit, bool) {
-	hit, err := gnutella.ParseHit(f.Payload())
-	return hit, err == nil && f.Whole() && hit.Replayable()
-}
-
-func (s *shard) add(key *cachetable.Key, now time.Time) *entry {
-	en := s.table.Add(*key, now)
-	if en != nil && s.indexer != nil {
-		s.indexer.Added(en.Key())
-	}
-	return en
-}
-
-func (s *shard) store(en *entry, hit cachetable.Hit) (stored bool) {
-	stored = s.table.Append(en, hit)
-	if stored && s.indexer != nil {
-		s.indexer.Heard(en.Key(), en.Hits()[len(en.Hits())-1])
-	}
-	return stored
-}
-
-// A pending is an entry that a neighbor was answering at some time.
-type pending struct {
-	entry cachetable.Ref
-	at    int64
-}
-
-// unsettle restarts an entry's wait, and lists it where a hangup will find it.
-func (e *Engine) unsettle(en *entry, neighbor *end, now time.Time) {
-	if en.State.active = now.UnixNano(); e.forgotten != nil && en.Key().Edition == 0 {
-		neighbor.shard.offer(en)
-	}
-	if e.rules.Settle == 0 {
-		return
-	}
-	list := neighbor.unsettled
-	if last := len(list) - 1; last >= 0 && list[last].entry == en.Ref() {
-		list = list[:last]
-	}
-	// Pruning before the list grows keeps it within a few times the number of
-	// unsettled entries, which the cache's own limits bound. A short list is not
-	// worth a cache miss for each entry.
-	const short = 1024
-	if len(list) == cap(list) {
-		long := len(list) > short
-		list = slices.DeleteFunc(list, func(p pending) bool {
-			return en.State.active-p.at >= int64(e.rules.Settle) || long && neighbor.shard.table.Resolve(p.entry, now) == nil
-		})
-		list = slices.Grow(list, len(list)+1)
-	}
-	list = append(list, pending{en.Ref(), en.State.active})
-	neighbor.unsettled = list
-}
-
-// handleStop ends the recording of a search that its asker has called off.
-func (l *Link) handleStop(in *Arrival) {
-	l.lock()
-	defer l.unlock()
-	if m := l.missOf(in.From.Other(), in); m != nil && m.link == l.id {
-		l.ends[in.From.Other()].shard.stopRecording(m, in.At)
-	}
-}
-
-// stopRecording gives up on the hits that a query may yet draw.
-func (s *shard) stopRecording(m *miss, now time.Time) {
-	if en := s.table.Resolve(m.entry, now); en != nil {
-		s.abandon(en, m.isSource, now)
-	}
-	m.entry = cachetable.Ref{}
-}
-
-// abandonAll gives up on all that a neighbor may still be answering on a link.
-func (l *Link) abandonAll(neighbor *end, now time.Time) {
-	for _, p := range neighbor.unsettled {
-		if en := neighbor.shard.table.Resolve(p.entry, now); en != nil {
-			neighbor.shard.abandon(en, en.State.source == l.id, now)
-		}
-	}
-	neighbor.unsettled = nil
-}
-
-// abandon removes an entry if the query that was cut short leaves it incomplete.
-func (s *shard) abandon(en *entry, wasSource bool, now time.Time) {
-	if !s.engine.settled(en, now) && (wasSource || empty(en)) {
-		s.table.Remove(en)
+// unsettle restarts an entry's wait.
+func (s *shard) unsettle(en *entry, now time.Time) {
+	if en.State.active = now.UnixNano(); s.engine.forgotten != nil && en.Key().Edition == 0 {
+		s.offer(&s.outbox, en)
 	}
 }
 

@@ -31,7 +31,7 @@ func (l *Link) handleQRP(in *Arrival) {
 	message := maphash.Bytes(e.seed, in.Frame.Payload())
 
 	l.lock()
-	defer l.unlock()
+	defer l.unlock(in.At)
 	r := &sender.routes
 	resized := false
 	if step == gnutella.QRPReset {
@@ -41,23 +41,23 @@ func (l *Link) handleQRP(in *Arrival) {
 	r.digest = maphash.Comparable(e.seed, [2]uint64{r.digest, message})
 	switch {
 	case err != nil, step == gnutella.QRPLastPatch, resized, sender.peer.routeTable == 0:
-		e.finishUpdate(sender, in.At)
+		l.finishUpdate(sender, in.At)
 		sender.peer.hasTable = sender.peer.hasTable || step == gnutella.QRPLastPatch
 	case r.started.IsZero():
 		r.started = in.At
 	}
 }
 
-func (e *Engine) finishUpdate(sender *end, now time.Time) {
+func (l *Link) finishUpdate(sender *end, now time.Time) {
 	r := &sender.routes
 	if r.digest != r.known && r.digest != sender.peer.routeTable {
-		e.purge(sender, sender.peer.hasTable, now)
+		l.purge(sender, sender.peer.hasTable, now)
 	}
 	r.known, sender.peer.routeTable, r.started = r.digest, r.digest, time.Time{}
 }
 
 // routesSteady reports whether a neighbor is between updates of its table.
-func (e *Engine) routesSteady(neighbor *end, now time.Time) bool {
+func (l *Link) routesSteady(neighbor *end, now time.Time) bool {
 	r := &neighbor.routes
 	if r.started.IsZero() || r.digest == r.known {
 		return true
@@ -65,6 +65,6 @@ func (e *Engine) routesSteady(neighbor *end, now time.Time) bool {
 	if now.Sub(r.started) < patchWait {
 		return false
 	}
-	e.finishUpdate(neighbor, now)
+	l.finishUpdate(neighbor, now)
 	return true
 }

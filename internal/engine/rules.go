@@ -92,7 +92,7 @@ func Profile(name string) (Rules, error) {
 		rules.Lifetime = 30 * time.Minute
 	case "safe":
 		rules.Lifetime, rules.Settle = 5*time.Minute, 10*time.Second
-		rules.StrictKey, rules.Purge, rules.ConfirmSilence, rules.LegacySpeedOnly = true, true, true, true
+		rules.StrictKey, rules.Purge, rules.ConfirmSilence, rules.LegacySpeedOnly, rules.FairShares = true, true, true, true, true
 	default:
 		return Rules{}, fmt.Errorf("unknown profile %q: use safe or paper", name)
 	}

@@ -35,11 +35,17 @@ type Publication struct {
 // exactTopic is where an answer goes unless its policy says otherwise.
 func exactTopic(k *cachetable.Key) string { return string(k.Append([]byte("exact"))) }
 
-func (s *shard) offer(en *entry) {
-	if last := len(s.outbox) - 1; last >= 0 && s.outbox[last].entry == en.Ref() {
-		s.outbox[last].at = en.State.active
-	} else if len(s.outbox) < maxOutbox {
-		s.outbox = append(s.outbox, pending{en.Ref(), en.State.active})
+// A pending is an entry that will be due for harvest, unless it changes after a time.
+type pending struct {
+	entry cachetable.Ref
+	at    int64
+}
+
+func (s *shard) offer(queue *[]pending, en *entry) {
+	if q, last := *queue, len(*queue)-1; last >= 0 && q[last].entry == en.Ref() {
+		q[last].at = en.State.active
+	} else if len(q) < maxOutbox {
+		*queue = append(*queue, pending{en.Ref(), en.State.active})
 	} else {
 		s.counters.Unshared++
 	}
@@ -47,29 +53,51 @@ func (s *shard) offer(en *entry) {
 
 // Harvest returns the answers that have settled since the last call.
 func (e *Engine) Harvest(now time.Time) (all []Publication) {
-	e.eachShard(func(s *shard) {
-		for ; len(s.outbox) > 0 && now.UnixNano()-s.outbox[0].at >= int64(e.rules.Settle); s.outbox = s.outbox[1:] {
-			if en := s.table.Resolve(s.outbox[0].entry, now); en != nil && en.State.active == s.outbox[0].at && e.ready(en, now) {
-				all = append(all, s.publication(en, now))
-			}
+	var some []Publication
+	for _, s := range e.shards {
+		for more := true; more; letOthersIn() {
+			s.locked(func() { some, more = s.harvestSome(some[:0], now) })
+			// Outside the lock: a large allocation can be made to help the collector for long.
+			all = append(all, some...)
 		}
-	})
+	}
 	return all
+}
+
+func (s *shard) harvestSome(some []Publication, now time.Time) (_ []Publication, more bool) {
+	const workEach = 4 // beyond the entry's own
+	e := s.engine
+	for work := 0; work < cachetable.SliceWork; work, s.outbox = work+1, s.outbox[1:] {
+		if len(s.outbox) == 0 || now.UnixNano()-s.outbox[0].at < int64(e.rules.Settle) {
+			return some, false
+		}
+		if en := s.table.Resolve(s.outbox[0].entry, now); en != nil && en.State.active == s.outbox[0].at && e.ready(en, now) {
+			work += workEach + en.Work()
+			e.guard(func() { some = append(some, s.publication(en, now)) })
+		}
+	}
+	return some, true
 }
 
 // Reoffer makes every answer with hits due for harvest again, for a store that may
 // have lost them.
 func (e *Engine) Reoffer(now time.Time) {
-	e.eachShard(func(s *shard) {
-		waiting := s.outbox
-		s.outbox = nil
-		for en := range s.table.All(now) {
-			if len(en.Hits()) > 0 && e.settled(en, now) {
-				s.offer(en)
+	for _, s := range e.shards {
+		var entries int
+		s.locked(func() { entries = min(s.table.Usage().Entries, maxOutbox) + min(len(s.outbox), maxOutbox) })
+		again, from := make([]pending, 0, entries), 0
+		s.inSlices(func() bool {
+			from = s.table.Scan(from, now, func(en *entry) {
+				if len(en.Hits()) > 0 && e.settled(en, now) {
+					s.offer(&again, en)
+				}
+			})
+			if from == 0 {
+				s.outbox = append(again, s.outbox[max(len(s.outbox)-maxOutbox, 0):]...)
 			}
-		}
-		s.outbox = append(s.outbox, waiting...)
-	})
+			return from != 0
+		})
+	}
 }
 
 func (s *shard) publication(en *entry, now time.Time) Publication {
@@ -112,8 +140,8 @@ func (e *Engine) Import(answers []Shared, now time.Time) (taken int) {
 		if s.take(a, now) {
 			taken++
 		}
+		e.keepBudget(now)
 	}
-	e.keepBudget()
 	return taken
 }
 
@@ -136,11 +164,8 @@ func (s *shard) take(a Shared, now time.Time) bool {
 		return false
 	}
 	en.Backdate(a.Captured)
-	en.State = recording{active: now.Add(-e.rules.Settle).UnixNano(), wanBytes: a.WANBytes, witnesses: e.witnessesNeeded()}
-	for _, hit := range a.Hits {
-		s.store(en, hit)
-	}
-	return true
+	en.State.active, en.State.wanBytes, en.State.witnesses = now.Add(-e.rules.Settle).UnixNano(), a.WANBytes, e.witnessesNeeded()
+	return !slices.ContainsFunc(a.Hits, func(hit cachetable.Hit) bool { return !s.store(en, hit) })
 }
 
 // forget keeps the fleet from bringing back what a purge has just removed.
@@ -163,7 +188,7 @@ func (e *Engine) purgedSince(n cachetable.Neighbor, captured time.Time) bool {
 func (e *Engine) Gossip(heard map[string][]byte) (message []byte, ok bool) {
 	g, ok := e.shards[0].policy.(policy.Gossiper)
 	if ok {
-		e.eachShard(func(*shard) { message = g.Gossip(heard) })
+		e.eachShard(func(*shard) { e.guard(func() { message = g.Gossip(heard) }) })
 	}
 	return message, ok
 }

@@ -25,22 +25,22 @@ func TestStories(t *testing.T) {
 		t.Fatal("no stories")
 	}
 	for _, file := range files {
-		t.Run(strings.TrimSuffix(filepath.Base(file), ".story"), func(t *testing.T) {
-			text, err := os.ReadFile(file)
-			if err != nil {
-				t.Fatal(err)
-			}
-			s := story{t: t, now: time.Unix(1e9, 0)}
-			for i, line := range strings.Split(string(text), "\n") {
-				if line == "" || line[0] == '#' {
-					continue
-				}
-				command, want, _ := strings.Cut(line, "=>")
-				if got, want := s.play(parseWords(command)), strings.TrimSpace(want); got != want {
-					t.Fatalf("%s:%d: %s\n got: %s\nwant: %s", file, i+1, command, got, want)
-				}
-			}
-		})
+		name := strings.TrimSuffix(filepath.Base(file), ".story")
+		t.Run(name+"/plain", func(t *testing.T) { playStory(t, file, false) })
+		t.Run(name+"/sharded", func(t *testing.T) { playStory(t, file, true) })
+	}
+}
+
+func playStory(t *testing.T, file string, sharded bool) {
+	s := story{t: t, now: time.Unix(1e9, 0), sharded: sharded}
+	for i, line := range strings.Split(string(must(os.ReadFile(file))), "\n") {
+		if line == "" || line[0] == '#' {
+			continue
+		}
+		command, want, _ := strings.Cut(line, "=>")
+		if got, want := s.play(parseWords(command)), strings.TrimSpace(want); got != want {
+			t.Fatalf("%s:%d: %s\n got: %s\nwant: %s", file, i+1, command, got, want)
+		}
 	}
 }
 
@@ -93,6 +93,7 @@ type actor struct {
 type story struct {
 	t        *testing.T
 	now      time.Time
+	sharded  bool
 	engine   *Engine
 	actors   map[string]actor
 	links    map[string]*Link
@@ -113,8 +114,11 @@ func (s *story) play(w words) string {
 		}
 	case "close":
 		s.links[w.bare[1]+">"+w.bare[2]].Close(s.now)
+	case "hangup":
+		s.links[w.bare[1]+">"+w.bare[2]].Hangup(s.actors[w.bare[1]].side, s.now)
 	case "stall", "resume":
-		s.links[w.bare[1]+">"+w.bare[2]].Stall(s.actors[w.bare[1]].side, verb == "stall", s.now)
+		ago, _ := time.ParseDuration(w.options["ago"])
+		s.links[w.bare[1]+">"+w.bare[2]].Stall(s.actors[w.bare[1]].side, verb == "stall", s.now.Add(-ago))
 	case "wait":
 		s.now = s.now.Add(must(time.ParseDuration(w.bare[1])))
 	case "stored":
@@ -140,7 +144,7 @@ func (s *story) start(w words) {
 	if w.options["policy"] == "by-text" {
 		p = &byText{}
 	}
-	s.engine = New(Config{Mode: must(ParseMode(w.bare[2])), Rules: rules, Policy: p, Parallel: w.options["misses"] == ""})
+	s.engine = New(Config{Mode: must(ParseMode(w.bare[2])), Rules: rules, Policy: p, Parallel: s.sharded})
 	s.actors, s.links, s.payloads = map[string]actor{}, map[string]*Link{}, map[string]bool{}
 }
 

@@ -66,6 +66,10 @@ func Setup(mode engine.Mode, name, profile string, rules engine.Rules, o Options
 	if !ok {
 		return stats.Setup{}, fmt.Errorf("unknown policy %q: use %s", name, strings.Join(Names(), ", "))
 	}
+	// An answer with its place in an index takes at least this, so a larger index would
+	// only take room from the answers.
+	const leastBytesEach = 1 << 10
+	o.IndexSize = min(o.IndexSize, max(rules.Bytes/leastBytesEach, 1))
 	return stats.Setup{
 		Label:  stats.Label{Mode: mode.String(), Policy: name, Profile: profile},
 		Config: engine.Config{Mode: mode, Rules: rules, Policy: build(o)},

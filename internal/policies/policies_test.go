@@ -30,8 +30,11 @@ func newWorld(t testing.TB, name string, change func(*Options)) *world {
 	if change != nil {
 		change(&o)
 	}
-	setup := kit.Must(Setup(engine.Both, name, "safe", kit.Must(engine.Profile("safe")), o))
-	return &world{t: t, engine: engine.New(setup.Config), links: map[string]*engine.Link{}, now: time.Unix(1e9, 0)}
+	return worldOf(t, kit.Must(Setup(engine.Both, name, "safe", kit.Must(engine.Profile("safe")), o)).Config)
+}
+
+func worldOf(t testing.TB, c engine.Config) *world {
+	return &world{t: t, engine: engine.New(c), links: map[string]*engine.Link{}, now: time.Unix(1e9, 0)}
 }
 
 // link returns one named as "ann-1", which it opens at first use. A neighbor's

@@ -2,6 +2,7 @@ package score
 
 import (
 	"math/bits"
+	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
@@ -36,32 +37,34 @@ func (l *Link) query(in engine.Arrival) {
 		if s.reply = v.Reply; v.Forward != nil {
 			c.delivered |= bit
 		}
+		var origin *queryCopy
+		if in.From == engine.Inside && len(v.Reply) > 0 {
+			origin = search.origin(l.hosts[engine.Inside], bit)
+		}
 		for reply := v.Reply; len(reply) > 0; {
-			var hit gnutella.Frame
-			hit, reply = gnutella.CutFrame(reply)
-			s.credit(search, c, hit, 0, bit)
-			if in.From == engine.Inside {
-				l.relay(search, i, hit, in)
+			var f gnutella.Frame
+			f, reply = gnutella.CutFrame(reply)
+			hit := s.digest(f, s.files[:0])
+			s.files = hit.files
+			if s.credit(search, c, hit, 0, bit); origin != nil && origin.relay(i, f, in.At) {
+				s.credit(search, origin, hit, 0, bit)
 			}
 		}
 	}
 }
 
 // relay sends a served hit on, as the inside servent would, towards the asker
-// whose query it was relaying.
-func (l *Link) relay(search *search, i int, hit gnutella.Frame, query engine.Arrival) {
-	s := l.scorer
-	origin := search.origin(l.hosts[engine.Inside], 1<<i)
-	if origin == nil || origin.link.inRun == nil {
-		return
+// whose query it was relaying. It reports whether the hit gets there.
+func (origin *queryCopy) relay(i int, hit gnutella.Frame, now time.Time) bool {
+	if origin.link.inRun == nil {
+		return false
 	}
+	s := origin.link.scorer
 	s.relayed = gnutella.AppendFrame(s.relayed[:0], hit.MUID(), gnutella.TypeHit, hit.TTL()-1, hit.Hops()+1, hit.Payload())
-	if origin.link.handle(i, engine.Arrival{From: engine.Inside, Frame: s.relayed, At: query.At}, nil).Forward != nil {
-		s.credit(search, origin, hit, 0, 1<<i)
-	}
+	return origin.link.handle(i, engine.Arrival{From: engine.Inside, Frame: s.relayed, At: now}, nil).Forward != nil
 }
 
-func (l *Link) hit(in engine.Arrival) {
+func (l *Link) hit(in engine.Arrival, hit digest) {
 	s := l.scorer
 	search := s.searches.byMUID[in.Frame.MUID()]
 	c := search.find(l, in.From.Other())
@@ -75,7 +78,7 @@ func (l *Link) hit(in engine.Arrival) {
 
 	// A hit exists where its query was delivered. One that the inside servent is
 	// relaying must also have reached that servent.
-	sent, id := c.delivered, s.identify(in.Frame)
+	sent, id := c.delivered, hit.id
 	if in.From == engine.Inside {
 		sent &^= search.lostIn(id)
 	}
@@ -88,5 +91,5 @@ func (l *Link) hit(in engine.Arrival) {
 	if in.From == engine.Outside && delivered != s.all {
 		search.lose(id, s.all&^delivered)
 	}
-	s.credit(search, c, in.Frame, c.sent, delivered)
+	s.credit(search, c, hit, c.sent, delivered)
 }

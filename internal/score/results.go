@@ -17,18 +17,14 @@ type result struct {
 
 // credit notes the runs in which a hit's results really reached a copy's asker,
 // and those in which they would. Only a run that caches that direction counts it.
-func (s *Scorer) credit(search *search, c *queryCopy, f gnutella.Frame, really, would runSet) {
+func (s *Scorer) credit(search *search, c *queryCopy, hit digest, really, would runSet) {
 	really, would = really&s.caching[c.from], would&s.caching[c.from]
-	if really|would == 0 || !f.Whole() {
+	if really|would == 0 {
 		return
 	}
-	hit, err := gnutella.ParseHit(f.Payload())
-	if err != nil {
-		return
-	}
-	pair := s.provider(hit) ^ maphash.Comparable(s.seed, c.link.hosts[c.from])
-	for file := range hit.Results {
-		id := pair ^ s.file(file)
+	asker := maphash.Comparable(s.seed, c.link.hosts[c.from])
+	for _, file := range hit.files {
+		id := asker ^ file
 		at, found := slices.BinarySearchFunc(search.results, id, func(r result, id uint64) int { return cmp.Compare(r.id, id) })
 		if !found {
 			if len(search.results) == maxResults {
@@ -54,17 +50,26 @@ func (s *Scorer) tally(r *result, really, would runSet) {
 	}
 }
 
-// identify names a hit by its provider and files, which relaying leaves alone.
-func (s *Scorer) identify(f gnutella.Frame) uint64 {
+// A digest is all that scoring needs of a hit. Making one needs no lock.
+type digest struct {
+	id    uint64   // of its provider and files, which relaying leaves alone
+	files []uint64 // each with its provider; none if the hit is not whole
+}
+
+func (s *Scorer) digest(f gnutella.Frame, room []uint64) digest {
 	hit, err := gnutella.ParseHit(f.Payload())
 	if err != nil {
-		return maphash.Bytes(s.seed, f.Payload())
+		return digest{maphash.Bytes(s.seed, f.Payload()), room}
 	}
-	id := s.provider(hit)
-	for file := range hit.Results {
-		id += s.file(file)
+	provider := s.provider(hit)
+	d := digest{provider, room}
+	for result := range hit.Results {
+		file := s.file(result)
+		if d.id += file; f.Whole() {
+			d.files = append(d.files, provider^file)
+		}
 	}
-	return id
+	return d
 }
 
 func (s *Scorer) provider(hit gnutella.Hit) uint64 {

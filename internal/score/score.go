@@ -33,6 +33,7 @@ type Scorer struct {
 	wanBytes int64 // of the queries and hits that really crossed
 	reply    []byte
 	relayed  []byte
+	files    []uint64 // room for a served hit's digest
 }
 
 type run struct {
@@ -50,6 +51,7 @@ func New(setups []stats.Setup) *Scorer {
 	}
 	s := &Scorer{seed: maphash.MakeSeed(), searches: searches{byMUID: map[gnutella.MUID]*search{}}}
 	for i, setup := range setups {
+		setup.Config.CallerTidies = true
 		s.runs = append(s.runs, &run{label: setup.Label, engine: engine.New(setup.Config)})
 		s.all |= 1 << i
 		for side := range s.caching {
@@ -71,13 +73,14 @@ func (s *Scorer) Engines() (all []*engine.Engine) {
 
 // Runs reports each cache so far.
 func (s *Scorer) Runs(now time.Time) (all []stats.Run) {
+	for _, r := range s.runs { // outside the lock, since this first frees what has expired
+		all = append(all, stats.NewRun(r.label, r.engine.Counters(now)))
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, r := range s.runs {
-		report := stats.NewRun(r.label, r.engine.Counters(now))
-		report.WANBytesSaved = s.wanBytes - r.wanBytes
-		report.Recall, report.Precision = stats.Share(r.both, r.real), stats.Share(r.both, r.would)
-		all = append(all, report)
+	for i, r := range s.runs {
+		all[i].WANBytesSaved = s.wanBytes - r.wanBytes
+		all[i].Recall, all[i].Precision = stats.Share(r.both, r.real), stats.Share(r.both, r.would)
 	}
 	return all
 }
@@ -88,6 +91,7 @@ type Link struct {
 	inRun  []*engine.Link
 	hosts  [2]host
 	gone   [2]bool
+	files  [2][]uint64 // room for each side's latest digest
 }
 
 // A host is a servent, across its links.
@@ -109,37 +113,68 @@ func (s *Scorer) Open(ends [2]engine.Endpoint) *Link {
 	return l
 }
 
+// locked runs a step on a link that has not ended. What that leaves for the engines to
+// tidy is done afterwards, when no other link waits for it.
+func (l *Link) locked(step func()) {
+	var links []*engine.Link
+	func() {
+		l.scorer.mu.Lock()
+		defer l.scorer.mu.Unlock()
+		if links = l.inRun; links != nil {
+			step()
+		}
+	}()
+	for _, link := range links {
+		link.Tidy()
+	}
+}
+
 // Frame scores a frame that really crossed.
 func (l *Link) Frame(from engine.Side, f gnutella.Frame, now time.Time) {
-	s := l.scorer
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	in := engine.Arrival{From: from, Frame: f, At: now}
-	switch f.Type() {
-	case gnutella.TypeQuery:
-		s.wanBytes += int64(len(f))
-		l.query(in)
-	case gnutella.TypeHit:
-		s.wanBytes += int64(len(f))
-		l.hit(in)
-	default:
-		for _, link := range l.inRun {
-			link.Handle(in, nil)
-		}
+	s, in := l.scorer, engine.Arrival{From: from, Frame: f, At: now}
+	in.Read()
+	var hit digest
+	if f.Type() == gnutella.TypeHit {
+		hit = s.digest(f, l.files[from][:0])
+		l.files[from] = hit.files
 	}
+	l.locked(func() {
+		switch f.Type() {
+		case gnutella.TypeQuery:
+			s.wanBytes += int64(len(f))
+			l.query(in)
+		case gnutella.TypeHit:
+			s.wanBytes += int64(len(f))
+			l.hit(in, hit)
+		default:
+			for _, link := range l.inRun {
+				link.Handle(in, nil)
+			}
+		}
+	})
+}
+
+// Stall says that what one side sends has not been getting through since some time, or
+// that it does again.
+func (l *Link) Stall(side engine.Side, stalled bool, since time.Time) {
+	l.locked(func() {
+		for _, link := range l.inRun {
+			link.Stall(side, stalled, since)
+		}
+	})
 }
 
 // Hangup says that one side sends no more, or that no more of it can be seen.
 func (l *Link) Hangup(side engine.Side, now time.Time) {
-	l.scorer.mu.Lock()
-	defer l.scorer.mu.Unlock()
-	for _, link := range l.inRun {
-		link.Hangup(side, now)
-	}
-	// Searches refer to a link long after its end, and must not keep much alive.
-	if l.gone[side] = true; l.gone[side.Other()] {
-		l.inRun = nil
-	}
+	l.locked(func() {
+		for _, link := range l.inRun {
+			link.Hangup(side, now)
+		}
+		// Searches refer to a link long after its end, and must not keep much alive.
+		if l.gone[side] = true; l.gone[side.Other()] {
+			l.inRun, l.files = nil, [2][]uint64{}
+		}
+	})
 }
 
 // Close hangs up both sides.

@@ -143,7 +143,8 @@ type searches struct {
 }
 
 func (q *searches) begin(muid gnutella.MUID, now time.Time) *search {
-	for q.oldest != nil && now.UnixNano()-q.oldest.began > int64(searchAge) {
+	const atOnce = 256 // so that the first search after a quiet time does not take long
+	for n := 0; n < atOnce && q.oldest != nil && now.UnixNano()-q.oldest.began > int64(searchAge); n++ {
 		q.dropOldest()
 	}
 	if s := q.byMUID[muid]; s != nil {

@@ -44,8 +44,8 @@ type Policy struct {
 	*uic.Policy
 	links.Map
 	options  Options
-	checks   *simplelru.LRU[string, *check]
-	visitors *simplelru.LRU[string, check] // other groups' questions, the oldest first
+	checks   *notes
+	visitors *notes // other groups' questions, the oldest first
 	failed   *simplelru.LRU[netip.AddrPort, time.Time]
 }
 
@@ -60,9 +60,7 @@ type check struct {
 
 // New returns a policy.
 func New(o Options) *Policy {
-	p := &Policy{Policy: uic.New(o.Size), options: o}
-	p.checks, _ = simplelru.NewLRU[string, *check](max(o.Size, 1), nil)
-	p.visitors, _ = simplelru.NewLRU[string, check](max(o.Size, 1), nil)
+	p := &Policy{Policy: uic.New(o.Size), options: o, checks: newNotes(o.Size), visitors: newNotes(o.Size)}
 	p.failed, _ = simplelru.NewLRU[netip.AddrPort, time.Time](maxFailed, nil)
 	return p
 }
@@ -106,7 +104,7 @@ func (p *Policy) answer(q *policy.Query, cache policy.Cache) policy.Action {
 	if own, ok := cache.Find(q.Key); ok && len(own.Hits) > 0 && p.options.Update.MustCheck(q.Now.Sub(own.Captured)) &&
 		(c == nil || c.confirmed && p.options.Update.MustCheck(q.Now.Sub(c.began))) {
 		c = &check{key: own.Key.Clone(), muid: q.MUID, began: q.Now}
-		p.checks.Add(question, c)
+		p.checks.put(question, c)
 	}
 	if c != nil && q.MUID == c.muid {
 		q.Key.Edition = 1
@@ -119,16 +117,25 @@ func (p *Policy) answer(q *policy.Query, cache policy.Cache) policy.Action {
 // to settle and be published, and for the query's copies on other links.
 func (p *Policy) visit(q *policy.Query, cache policy.Cache) policy.Action {
 	if question := uic.Question(q.Key); !p.visitors.Contains(question) {
-		p.visitors.Add(question, check{key: q.Key.Clone(), began: q.Now})
+		p.visitors.put(question, &check{key: q.Key.Clone(), began: q.Now})
 	}
 	return p.Policy.Decide(q, cache)
 }
 
+// dismissVisitors takes two at a time, which keeps up with their arrival.
 func (p *Policy) dismissVisitors(now time.Time, cache policy.Cache) {
-	for _, v, ok := p.visitors.GetOldest(); ok && now.Sub(v.began) >= checkTime; _, v, ok = p.visitors.GetOldest() {
-		p.visitors.RemoveOldest()
-		p.Evict(v.key, cache)
+	for range 2 {
+		if _, v, ok := p.visitors.GetOldest(); ok && now.Sub(v.began) >= checkTime {
+			p.visitors.RemoveOldest()
+			p.Evict(v.key, cache)
+		}
 	}
+}
+
+// Standing is what it remembers of checks, visitors and failed providers.
+func (p *Policy) Standing() int {
+	const failedBytes = 160
+	return p.checks.bytes + p.visitors.bytes + failedBytes*p.failed.Len()
 }
 
 // conclude ends a check that has its answer or has had its time. It reports whether
@@ -141,21 +148,27 @@ func (p *Policy) conclude(c *check, now time.Time, cache policy.Cache) (stand bo
 		return true
 	}
 	old, _ := cache.Find(c.key)
-	c.confirmed = !slices.ContainsFunc(old.Hits, func(h cachetable.Hit) bool {
-		return !slices.ContainsFunc(fresh, func(a policy.Answer) bool { return slices.ContainsFunc(a.Hits, sameProvider(h)) })
-	})
+	again := map[provider]bool{}
+	for _, a := range fresh {
+		for _, h := range a.Hits {
+			again[providerOf(h)] = true
+		}
+	}
+	c.confirmed = !slices.ContainsFunc(old.Hits, func(h cachetable.Hit) bool { return !again[providerOf(h)] })
 	if p.Evict(second, cache); !c.confirmed {
 		p.Evict(c.key, cache)
 	}
 	return c.confirmed
 }
 
-func sameProvider(as cachetable.Hit) func(cachetable.Hit) bool {
-	want, _ := gnutella.ParseHit(as.Payload)
-	return func(h cachetable.Hit) bool {
-		hit, _ := gnutella.ParseHit(h.Payload)
-		return hit.ServentID == want.ServentID && hit.Provider == want.Provider
-	}
+type provider struct {
+	id   [16]byte
+	addr netip.AddrPort
+}
+
+func providerOf(h cachetable.Hit) provider {
+	hit, _ := gnutella.ParseHit(h.Payload)
+	return provider{hit.ServentID, hit.Provider}
 }
 
 // DownloadFailed is backtrack clearing: answers that name the provider go.

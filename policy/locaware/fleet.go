@@ -24,7 +24,7 @@ func (p *Policy) Publishes(key cachetable.Key, hits []cachetable.Hit) (topics []
 	topics, with = p.exact.Publishes(key, hits)
 	var common []string
 	first := true
-	for name := range (&source{hit: hits[0]}).names {
+	for name := range fileNames(hits[0]) {
 		if words := Keywords(name); first {
 			common, first = words, false
 		} else {

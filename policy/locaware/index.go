@@ -42,13 +42,13 @@ type Index[P comparable] struct {
 	filter     counting
 	// byCount[n] lists the files with n providers, the least recently cached first.
 	byCount [maxEach + 2]*list.List
-	crowded []*names.Item[file[P]] // may have over two providers in one location
+	crowded list.List // of the files that may have over two providers in one location
 }
 
 type file[P comparable] struct {
 	providers []Provider[P] // the least recently cached first
 	place     *list.Element
-	crowded   bool
+	crowded   *list.Element
 }
 
 // NewIndex returns an index of at most size providers.
@@ -66,8 +66,8 @@ func (x *Index[P]) Add(name string, p Provider[P]) {
 	f := &item.Value
 	providers := append(slices.DeleteFunc(slices.Clone(f.providers), func(old Provider[P]) bool { return old.ID == p.ID }), p)
 	x.set(item, providers[max(len(providers)-maxEach, 0):])
-	if len(f.providers) > 2 && !f.crowded && len(x.crowded) < x.size {
-		f.crowded, x.crowded = true, append(x.crowded, item)
+	if len(f.providers) > 2 && f.crowded == nil {
+		f.crowded = x.crowded.PushBack(item)
 	}
 	if x.held > x.size {
 		x.cleanUp()
@@ -88,6 +88,9 @@ func (x *Index[P]) set(item *names.Item[file[P]], providers []Provider[P]) {
 	}
 	x.held += len(providers) - len(f.providers)
 	if f.providers, f.place = providers, nil; len(providers) == 0 {
+		if f.crowded != nil {
+			x.crowded.Remove(f.crowded)
+		}
 		x.files.Remove(item)
 		x.filter.change(item.Keywords, false)
 		return
@@ -99,7 +102,9 @@ func (x *Index[P]) set(item *names.Item[file[P]], providers []Provider[P]) {
 // cleanUp has the paper's two phases. First each file keeps only its two latest
 // providers in each location. Then the file with the most loses its oldest.
 func (x *Index[P]) cleanUp() {
-	for _, item := range x.crowded {
+	const atOnce = 256 // files; the rest are trimmed by later calls
+	for range min(x.crowded.Len(), atOnce) {
+		item := x.crowded.Remove(x.crowded.Front()).(*names.Item[file[P]])
 		var kept []Provider[P]
 		here := map[int]int{}
 		for _, p := range slices.Backward(item.Value.providers) {
@@ -107,12 +112,11 @@ func (x *Index[P]) cleanUp() {
 				kept = append(kept, p)
 			}
 		}
-		if item.Value.crowded = false; len(kept) < len(item.Value.providers) {
+		if item.Value.crowded = nil; len(kept) < len(item.Value.providers) {
 			slices.Reverse(kept)
 			x.set(item, kept)
 		}
 	}
-	x.crowded = nil
 	for n := maxEach; x.held > x.size; n-- {
 		for x.held > x.size && x.byCount[n] != nil && x.byCount[n].Len() > 0 {
 			item := x.byCount[n].Front().Value.(*names.Item[file[P]])

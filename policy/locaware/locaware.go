@@ -4,7 +4,7 @@
 package locaware
 
 import (
-	"cmp"
+	"iter"
 	"net/netip"
 	"slices"
 
@@ -18,8 +18,9 @@ import (
 )
 
 const (
-	maxServed = 100 // hits in an answer found by name
-	maxName   = 256 // bytes; a longer name is not indexed
+	maxServed  = 100 // hits in an answer found by name
+	maxName    = 256 // bytes; a longer name is not indexed
+	maxSources = 256 // hits of one entry that are indexed by name
 )
 
 // Route appends the positions of the neighbors that a query goes to: those whose
@@ -55,6 +56,7 @@ type Policy struct {
 	exact   *uic.Policy // for searches whose words are not in the names that they find
 	index   *Index[*source]
 	sources map[*byte][]*source // by entry
+	grew    int                 // the index, by the latest hit
 	filters map[string][]byte   // of the other gateways
 }
 
@@ -62,6 +64,9 @@ type Policy struct {
 type source struct {
 	key cachetable.Key
 	hit cachetable.Hit
+	// name is that of its first file. A hit is served only if all its files match, so one
+	// is enough to find it by.
+	name string
 }
 
 // New returns a policy.
@@ -98,14 +103,17 @@ func (p *Policy) byName(q *policy.Query, cache policy.Cache) (answers []policy.A
 	}
 	keywords := Keywords(string(q.Key.Text))
 	var found []*source
+	matcher := names.Matcher{Search: keywords}
 	p.index.Match(keywords, func(location int) int { return location }, func(_ string, providers []Provider[*source]) bool {
 		for _, provider := range providers {
 			s := provider.ID
-			if s.key.Neighbor.Inside == q.Key.Neighbor.Inside && len(found) < maxServed && !slices.Contains(found, s) && names.AllMatch(s.hit.Payload, keywords) {
+			if s.key.Neighbor.Inside != q.Key.Neighbor.Inside {
+				matcher.Skip()
+			} else if len(found) < maxServed && matcher.AllMatch(s.hit.Payload) {
 				found = append(found, s)
 			}
 		}
-		return len(found) < maxServed
+		return len(found) < maxServed && !matcher.Spent()
 	})
 	for _, s := range found {
 		if answer, ok := cache.Find(s.key); ok {
@@ -117,15 +125,16 @@ func (p *Policy) byName(q *policy.Query, cache policy.Cache) (answers []policy.A
 }
 
 // ranked splits answers into single hits, the nearest provider first.
-func (p *Policy) ranked(answers []policy.Answer) (single []policy.Answer) {
+func (p *Policy) ranked(answers []policy.Answer) []policy.Answer {
+	byLocation := make([][]policy.Answer, len(p.options.Near)+1)
 	for _, answer := range answers {
 		for hits := answer.Hits; len(hits) > 0; hits = hits[1:] {
+			at := p.locate(hits[0])
 			answer.Hits = hits[:1]
-			single = append(single, answer)
+			byLocation[at] = append(byLocation[at], answer)
 		}
 	}
-	slices.SortStableFunc(single, func(a, b policy.Answer) int { return cmp.Compare(p.locate(a.Hits[0]), p.locate(b.Hits[0])) })
-	return single
+	return slices.Concat(byLocation...)
 }
 
 func (p *Policy) locate(h cachetable.Hit) int {
@@ -139,32 +148,51 @@ func (p *Policy) locate(h cachetable.Hit) int {
 // Added does nothing: an entry is indexed by its hits.
 func (*Policy) Added(cachetable.Key) {}
 
-// Heard indexes a hit under each of its file names.
+// Heard indexes a hit by name.
 func (p *Policy) Heard(key cachetable.Key, hit cachetable.Hit) {
+	const sourceBytes = 448
 	p.exact.Heard(key, hit)
-	s := &source{key, hit}
-	p.sources[entryID(key)] = append(p.sources[entryID(key)], s)
-	for name := range s.names {
-		p.index.Add(name, Provider[*source]{ID: s, Location: p.locate(hit)})
+	p.grew = 0
+	for name := range fileNames(hit) {
+		if sources := p.sources[entryID(key)]; len(sources) < maxSources {
+			s := &source{key, hit, name}
+			p.sources[entryID(key)], p.grew = append(sources, s), sourceBytes+names.Weigh(name)
+			p.index.Add(name, Provider[*source]{ID: s, Location: p.locate(hit)})
+		}
+		break
 	}
+}
+
+// Weigh charges each hit as if no other had its name.
+func (p *Policy) Weigh(key cachetable.Key, hit *cachetable.Hit) int {
+	if hit == nil {
+		return 0
+	}
+	return p.grew + p.exact.Weigh(key, hit)
+}
+
+// Standing is its own Bloom filter. Other gateways' are held by the fleet.
+func (p *Policy) Standing() int {
+	f := &p.index.filter
+	return len(f.counts) + len(f.current) + len(f.published)
 }
 
 // Removed forgets an entry's hits.
 func (p *Policy) Removed(key cachetable.Key) {
 	p.exact.Removed(key)
 	for _, s := range p.sources[entryID(key)] {
-		for name := range s.names {
-			p.index.Remove(name, s)
-		}
+		p.index.Remove(s.name, s)
 	}
 	delete(p.sources, entryID(key))
 }
 
-func (s *source) names(yield func(string) bool) {
-	hit, _ := gnutella.ParseHit(s.hit.Payload)
-	for file := range hit.Results {
-		if len(file.Name) <= maxName && !yield(string(file.Name)) {
-			return
+func fileNames(h cachetable.Hit) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		hit, _ := gnutella.ParseHit(h.Payload)
+		for file := range hit.Results {
+			if len(file.Name) <= maxName && !yield(string(file.Name)) {
+				return
+			}
 		}
 	}
 }

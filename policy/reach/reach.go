@@ -64,7 +64,7 @@ func (p *Policy) Decide(q *policy.Query, cache policy.Cache) policy.Action {
 	if (gateway.Policy{}).Decide(q, cache) == policy.Answered {
 		return policy.Answered
 	}
-	sameText := func(a policy.Answer) bool { return bytes.Equal(a.Key.Text, q.Key.Text) }
+	sameText := func(key cachetable.Key, _ bool) bool { return bytes.Equal(key.Text, q.Key.Text) }
 	if p.serveBroader(p.slot(q.Key), q, cache, sameText) {
 		return policy.Answered
 	}
@@ -81,7 +81,7 @@ func (p *Policy) Decide(q *policy.Query, cache policy.Cache) policy.Action {
 				slot, telling = slot+maphash.Bytes(p.seed, word), telling || len(word) >= tellingWord
 			}
 		}
-		if telling && p.serveBroader(slot, q, cache, func(a policy.Answer) bool { return len(a.Hits) == 0 }) {
+		if telling && p.serveBroader(slot, q, cache, func(_ cachetable.Key, silent bool) bool { return silent }) {
 			return policy.Answered
 		}
 	}
@@ -90,7 +90,7 @@ func (p *Policy) Decide(q *policy.Query, cache policy.Cache) policy.Action {
 
 // serveBroader serves the first entry in a slot that reaches as far as the query
 // and that, once cut down to the query's TTL, is wanted.
-func (p *Policy) serveBroader(slot uint64, q *policy.Query, cache policy.Cache, wanted func(policy.Answer) bool) bool {
+func (p *Policy) serveBroader(slot uint64, q *policy.Query, cache policy.Cache, wanted func(key cachetable.Key, silent bool) bool) bool {
 	for _, key := range slices.Clone(p.entries[slot]) { // Find may expire one
 		// Servents cut the TTL of a query that has come further.
 		if key.TTL < q.Key.TTL || key.Hops > q.Key.Hops {
@@ -98,8 +98,10 @@ func (p *Policy) serveBroader(slot uint64, q *policy.Query, cache policy.Cache, 
 		}
 		answer, ok := cache.Find(key)
 		// A hit's hops are one less than the TTL that it takes to reach its provider.
-		answer.Hits = slices.DeleteFunc(slices.Clone(answer.Hits), func(h cachetable.Hit) bool { return h.Hops >= q.Key.TTL })
-		if ok && wanted(answer) && (len(answer.Hits) > 0 || cache.AllowsSilence()) {
+		tooFar := func(h cachetable.Hit) bool { return h.Hops >= q.Key.TTL }
+		silent := !slices.ContainsFunc(answer.Hits, func(h cachetable.Hit) bool { return !tooFar(h) })
+		if ok && wanted(answer.Key, silent) && (!silent || cache.AllowsSilence()) {
+			answer.Hits = slices.DeleteFunc(slices.Clone(answer.Hits), tooFar)
 			cache.Serve(answer)
 			return true
 		}
@@ -116,6 +118,18 @@ func (p *Policy) Added(key cachetable.Key) {
 
 // Heard does nothing: hits are read from the entry.
 func (*Policy) Heard(cachetable.Key, cachetable.Hit) {}
+
+// Weigh charges each entry for its key.
+func (*Policy) Weigh(_ cachetable.Key, hit *cachetable.Hit) int {
+	const entryBytes = 192
+	if hit != nil {
+		return 0
+	}
+	return entryBytes
+}
+
+// Standing is nothing: the index holds only what is cached.
+func (*Policy) Standing() int { return 0 }
 
 // Removed forgets an entry.
 func (p *Policy) Removed(key cachetable.Key) {

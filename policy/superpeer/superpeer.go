@@ -9,6 +9,7 @@ package superpeer
 import (
 	"cmp"
 	"hash/crc32"
+	"hash/maphash"
 	"slices"
 
 	"github.com/gwproxy/gwproxy/cachetable"
@@ -39,7 +40,8 @@ type Policy struct {
 	answers  *uic.Policy
 	links    links.Map
 	options  Options
-	files    *FileCache[string]
+	files    *FileCache[uint64]
+	seed     maphash.Seed
 	inside   names.Index[[]cachetable.Key]
 	rankings map[cachetable.Neighbor]*Ranking[cachetable.Neighbor] // of the linked inside servents
 }
@@ -48,14 +50,17 @@ type Policy struct {
 func New(o Options) *Policy {
 	return &Policy{
 		// The file cache decides what is served, so the index needs room to spare.
-		answers: uic.New(2 * o.Size), options: o, files: NewFileCache[string](o.Size, o.Replacement),
-		rankings: map[cachetable.Neighbor]*Ranking[cachetable.Neighbor]{},
+		answers: uic.New(2 * o.Size), options: o, files: NewFileCache[uint64](o.Size, o.Replacement),
+		seed: maphash.MakeSeed(), rankings: map[cachetable.Neighbor]*Ranking[cachetable.Neighbor]{},
 	}
 }
 
+// file is a hash, since a file outlives its entry and its text can be long.
+func (p *Policy) file(key cachetable.Key) uint64 { return maphash.String(p.seed, uic.Question(key)) }
+
 // Decide answers from the file cache, the asker's best neighbors first.
 func (p *Policy) Decide(q *policy.Query, cache policy.Cache) policy.Action {
-	if !p.files.Use(uic.Question(q.Key)) {
+	if !p.files.Use(p.file(q.Key)) {
 		p.answers.Evict(q.Key, cache) // it has given way
 	}
 	answers, complete := p.answers.Answers(q.Key, cache)
@@ -84,11 +89,14 @@ func (p *Policy) insideFiles(q *policy.Query, cache policy.Cache) (answers []pol
 	if !q.Asker.ID.Inside || p.inside.Len() == 0 || !gnutella.KeywordsOnly(q.Key.Variant) {
 		return nil
 	}
-	search := names.Keywords(string(q.Key.Text))
-	for _, item := range p.inside.Match(search) {
+	matcher := names.Matcher{Search: names.Keywords(string(q.Key.Text))}
+	for _, item := range p.inside.Match(matcher.Search) {
 		for _, key := range slices.Clone(item.Value) {
+			if matcher.Skip(); matcher.Spent() {
+				return answers
+			}
 			answer, ok := cache.Find(key)
-			if ok && key.Neighbor != q.Asker.ID && len(answers) < listSize && names.AllMatch(answer.Hits[0].Payload, search) && p.files.Use(uic.Question(key)) {
+			if ok && key.Neighbor != q.Asker.ID && len(answers) < listSize && matcher.AllMatch(answer.Hits[0].Payload) && p.files.Use(p.file(key)) {
 				answers = append(answers, answer)
 			}
 		}
@@ -114,7 +122,9 @@ func (p *Policy) Overhear(from, to *policy.Peer, hit gnutella.Hit, hops uint8) (
 		return nil
 	}
 	for file := range hit.Results {
-		text = append(append(text, file.Name...), ' ')
+		if text = append(append(text, file.Name[:min(len(file.Name), maxName)]...), ' '); len(text) > maxName {
+			break
+		}
 	}
 	return gnutella.AppendFolded(nil, text[:min(len(text), maxName)])
 }
@@ -134,7 +144,7 @@ func (*Policy) Added(cachetable.Key) {}
 
 // Heard puts an entry in the file cache.
 func (p *Policy) Heard(key cachetable.Key, hit cachetable.Hit) {
-	if file := uic.Question(key); !p.files.Has(file) {
+	if file := p.file(key); !p.files.Has(file) {
 		p.files.Insert(file)
 	}
 	if !overheard(key) {
@@ -146,6 +156,21 @@ func (p *Policy) Heard(key cachetable.Key, hit cachetable.Hit) {
 		item = p.inside.Add(string(key.Text))
 	}
 	item.Value = append(item.Value, key)
+}
+
+// Weigh charges an overheard hit as if no other had its name.
+func (p *Policy) Weigh(key cachetable.Key, hit *cachetable.Hit) int {
+	const keyBytes = 160
+	if hit != nil && overheard(key) {
+		return keyBytes + names.Weigh(string(key.Text))
+	}
+	return p.answers.Weigh(key, hit)
+}
+
+// Standing is the file cache.
+func (p *Policy) Standing() int {
+	const fileBytes = 80
+	return fileBytes * len(p.files.items)
 }
 
 // Removed forgets an entry. Its file keeps its priority until it gives way.

@@ -15,12 +15,13 @@ import (
 	"github.com/gwproxy/gwproxy/policy/gateway"
 )
 
-// entriesEach bounds the entries that one answer is put together from.
-const entriesEach = 32
+// These bound what one answer is put together from.
+const entriesEach, hitsEach = 32, 8192
 
 // Policy is also the part that other cross-link policies build on.
 type Policy struct {
 	index *Index[string, cachetable.Key]
+	grew  int // the index, by the latest hit
 	seed  maphash.Seed
 }
 
@@ -54,14 +55,18 @@ func (p *Policy) Decide(q *policy.Query, cache policy.Cache) policy.Action {
 }
 
 // Answers returns the indexed answers to a key's question. complete is false while
-// one of them is not fit to serve.
+// one of them is not fit to serve, or if they hold too many hits to be served at all.
 func (p *Policy) Answers(key cachetable.Key, cache policy.Cache) (answers []policy.Answer, complete bool) {
-	for _, indexed := range slices.Clone(p.index.Lookup(Question(key))) { // Find may expire one
+	question, hits := Question(key), 0
+	for _, indexed := range slices.Clone(p.index.Lookup(question)) { // Find may expire one
 		if answer, ok := cache.Find(indexed); ok {
+			if hits += len(answer.Hits); hits > hitsEach {
+				return nil, false
+			}
 			answers = append(answers, answer)
 		}
 	}
-	return answers, len(answers) == len(p.index.Lookup(Question(key)))
+	return answers, len(answers) == len(p.index.Lookup(question))
 }
 
 // Serve serves the answers in their order, and a hit that several hold only once:
@@ -104,10 +109,24 @@ func (*Policy) Added(cachetable.Key) {}
 
 // Heard indexes an entry.
 func (p *Policy) Heard(key cachetable.Key, _ cachetable.Hit) {
+	const entryBytes = 352
+	p.grew = 0
 	if question := Question(key); !slices.ContainsFunc(p.index.Lookup(question), key.Equal) {
 		p.index.Add(question, key)
+		p.grew = entryBytes + len(question)
 	}
 }
+
+// Weigh charges an entry for its first hit.
+func (p *Policy) Weigh(_ cachetable.Key, hit *cachetable.Hit) int {
+	if hit == nil {
+		return 0
+	}
+	return p.grew
+}
+
+// Standing is nothing: the index holds only what is cached.
+func (*Policy) Standing() int { return 0 }
 
 // Removed forgets an entry.
 func (p *Policy) Removed(key cachetable.Key) { p.index.Remove(Question(key), key.Equal) }

@@ -52,6 +52,12 @@ func stretch(p []byte) []byte {
 	return slices.Concat(p[:from], bytes.Repeat(piece, (stretchedSize-len(p))/len(piece)), p[from:])
 }
 
+// Time returns the CPU time of some work.
+func Time(work func()) time.Duration {
+	took, _ := measure(work)
+	return took
+}
+
 // measure goes by the thread's own clock, which other work on the machine does not move.
 func measure(work func()) (took time.Duration, allocated int) {
 	runtime.LockOSThread()

@@ -1,0 +1,230 @@
+package engine
+
+import (
+	"bytes"
+	"fmt"
+	"maps"
+	"slices"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"github.com/gwproxy/gwproxy/cachetable"
+	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/policy"
+	"github.com/gwproxy/gwproxy/policy/gateway"
+	"github.com/gwproxy/gwproxy/policy/reach"
+)
+
+func shardedOrNot(t *testing.T, change func(*Rules), test func(*testing.T, *Engine)) {
+	for _, parallel := range []bool{false, true} {
+		t.Run(fmt.Sprint("sharded ", parallel), func(t *testing.T) {
+			rules := must(Profile("safe"))
+			if change != nil {
+				change(&rules)
+			}
+			test(t, New(Config{Mode: Forward, Rules: rules, Policy: gateway.Policy{}, Parallel: parallel}))
+		})
+	}
+}
+
+func (r *rig) ask(n uint64) Outcome { return r.send(Inside, queryFor(fmt.Sprint(n)), n).Outcome }
+
+// cached counts the searches below n that are answered once they have settled.
+func (r *rig) cached(n uint64) (served uint64) {
+	r.now = r.now.Add(10 * time.Second)
+	for search := range n {
+		if r.send(Inside, queryFor(fmt.Sprint(search)), 1<<40+search).Outcome == CacheHit {
+			served++
+		}
+	}
+	return served
+}
+
+// learn has n searches in flight at once, before any is answered.
+func (r *rig) learn(n uint64) {
+	for search := range n {
+		r.ask(search)
+	}
+	for search := range n {
+		r.send(Outside, someHit(), search)
+	}
+}
+
+func TestMissTableRoomReturnsFromANeighborThatHasLeft(t *testing.T) {
+	shardedOrNot(t, nil, func(t *testing.T, e *Engine) {
+		busy := newRig(e, 0)
+		for n := range uint64(205_000) {
+			busy.ask(n)
+		}
+		busy.Close(busy.now)
+		// Together, more than the table has left. Each is ten seconds' worth at 500 a second.
+		var others []*rig
+		for port := range uint16(14) {
+			others = append(others, newRig(e, 1+port))
+			others[port].learn(5000)
+		}
+		for _, r := range others {
+			if got := r.cached(5000); got != 5000 {
+				t.Fatalf("%d are cached", got)
+			}
+		}
+	})
+}
+
+func TestOneNeighborCanUseTheWholeMissTable(t *testing.T) {
+	for _, inFlight := range []uint64{100, 1300} {
+		shardedOrNot(t, func(r *Rules) { r.Misses = 1300 }, func(t *testing.T, e *Engine) {
+			r := newRig(e, 1)
+			if r.learn(inFlight); r.cached(inFlight) != inFlight {
+				t.Errorf("not all of %d are cached", inFlight)
+			}
+		})
+	}
+}
+
+func TestANeighborOfManyHitsEvictsOnlyItself(t *testing.T) {
+	shardedOrNot(t, nil, func(t *testing.T, e *Engine) {
+		quiet, loud := newRig(e, 1), newRig(e, 2)
+		quiet.learn(200)
+		small := gnutella.AppendFrame(nil, gnutella.MUID{}, gnutella.TypeHit, 3, 0, gnutella.AppendHit(nil, gnutella.Hit{}, nil))
+		loud.now = loud.now.Add(time.Second)
+		for n := range uint64(360) {
+			loud.ask(n)
+			for range 1000 {
+				loud.send(Outside, small, n)
+			}
+		}
+		if kept, own := quiet.cached(200), loud.cached(360); kept != 200 || own != 349 {
+			t.Errorf("%d of the other's 200 answers are left, and %d of its own", kept, own)
+		}
+	})
+}
+
+func TestLoweredLimitsAreReached(t *testing.T) {
+	shardedOrNot(t, nil, func(t *testing.T, e *Engine) {
+		quiet, loud := newRig(e, 1), newRig(e, 2)
+		quiet.learn(100)
+		loud.learn(5000)
+		limits := e.rules.Limits
+		limits.Hits = 300
+		if e.Retune(limits, e.rules.Settle); e.Counters(loud.now).Usage.Hits != 300 || quiet.cached(100) != 100 || e.rules.Limits != limits {
+			t.Errorf("holds %+v", e.Counters(loud.now).Usage)
+		}
+	})
+}
+
+// A bystander gets the lock while each long operation is under way. The policy's index
+// hears of every removal under the lock, so it can count them between two unlocks.
+func TestLongOperationsGoInSlices(t *testing.T) {
+	const entries = 5000
+	later := func(r *rig) time.Time { return r.now.Add(time.Hour) }
+	for name, operation := range map[string]func(*rig){
+		"purge":   func(r *rig) { r.engine.Purge(r.now, func(Listed) bool { return true }) },
+		"leaving": func(r *rig) { r.Hangup(Outside, r.now.Add(time.Minute)) },
+		"a stall": func(r *rig) { r.Stall(Inside, true, r.now) },
+		"expiry":  func(r *rig) { r.ask(entries); r.now = later(r); r.ask(entries + 1); r.engine.Counters(later(r)) },
+		"a new QRP table": func(r *rig) {
+			r.send(Outside, gnutella.AppendFrame(nil, gnutella.MUID{}, gnutella.TypeQRP, 1, 0, []byte{0, 0, 0, 1, 0, 7}), 0)
+		},
+		"a lower limit": func(r *rig) {
+			limits := r.engine.rules.Limits
+			limits.Bytes = 1
+			r.engine.Retune(limits, time.Second)
+		},
+	} {
+		p := &sliceMeter{}
+		r := newRig(New(Config{Mode: Forward, Rules: must(Profile("safe")), Policy: p}), 1)
+		r.learn(entries)
+		if operation(r); p.removed < entries || p.longest > 256 {
+			t.Errorf("%s removed %d entries, up to %d under one lock", name, p.removed, p.longest)
+		}
+	}
+}
+
+type sliceMeter struct {
+	gateway.Policy
+	removed, since, longest int
+}
+
+func (*sliceMeter) Added(cachetable.Key)                      {}
+func (*sliceMeter) Heard(cachetable.Key, cachetable.Hit)      {}
+func (*sliceMeter) Weigh(cachetable.Key, *cachetable.Hit) int { return 0 }
+
+func (p *sliceMeter) Removed(cachetable.Key) {
+	p.removed, p.since = p.removed+1, p.since+1
+	p.longest = max(p.longest, p.since)
+}
+
+// Standing is called at each unlock.
+func (p *sliceMeter) Standing() int { p.since = 0; return 0 }
+
+func TestListingHoldsNoLock(t *testing.T) {
+	r := newRig(newEngine(Forward, nil), 1)
+	r.learn(1000)
+	seen := map[string]int{}
+	r.engine.List(r.now, func(l Listed) bool {
+		seen[string(l.Key.Text)]++
+		return r.ask(uint64(1+len(seen)%999)) == Miss // which would deadlock, and reorders the table
+	})
+	if len(seen) != 1000 || slices.Max(slices.Collect(maps.Values(seen))) != 1 {
+		t.Errorf("saw %d entries", len(seen))
+	}
+}
+
+func TestShardedAndPlainEnginesAgree(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		const links = 6
+		rules := must(Profile(rapid.SampledFrom([]string{"safe", "paper"}).Draw(t, "profile")))
+		rules.AnswerBytes = 700
+		mode := Mode(rapid.IntRange(1, 3).Draw(t, "mode"))
+		build := rapid.SampledFrom([]func() policy.Policy{
+			func() policy.Policy { return gateway.Policy{} }, func() policy.Policy { return reach.New() },
+		}).Draw(t, "policy")
+		var engines [2]*Engine
+		var rigs [2][links]*rig
+		for i := range engines {
+			engines[i] = New(Config{Mode: mode, Rules: rules, Policy: build(), Parallel: i == 1})
+			for n := range rigs[i] {
+				rigs[i][n] = newRig(engines[i], uint16(n/2))
+			}
+		}
+		now, muid := rigs[0][0].now, uint64(0)
+		for range 150 {
+			n, side, step := rapid.IntRange(0, links-1).Draw(t, "link"), Side(rapid.IntRange(0, 1).Draw(t, "side")), rapid.IntRange(0, 39).Draw(t, "step")
+			now = now.Add(rapid.SampledFrom([]time.Duration{0, 0, time.Second, 11 * time.Second, 100 * time.Second}).Draw(t, "wait") / 2)
+			frame := someHit()
+			if step < 22 {
+				muid++
+				frame = queryFor(rapid.SampledFrom([]string{"river", "river song"}).Draw(t, "text"))
+				frame[17] = rapid.ByteRange(2, 3).Draw(t, "ttl")
+			}
+			under := muid - uint64(rapid.IntRange(0, 3).Draw(t, "earlier")/2)
+			var verdicts [2]Verdict
+			for i := range engines {
+				r := rigs[i][n]
+				switch r.now = now; {
+				case step < 22:
+					verdicts[i] = r.send(side, bytes.Clone(frame), under)
+				case step < 37: // on every link, so that one is the query's
+					for _, r := range rigs[i] {
+						r.now = now
+						r.send(side, frame, under)
+					}
+				case step < 39:
+					r.Stall(side, step == 37, now)
+				default:
+					r.Close(now)
+					rigs[i][n] = newRig(engines[i], uint16(n/2))
+				}
+			}
+			if a, b := verdicts[0], verdicts[1]; a.Outcome != b.Outcome || !bytes.Equal(a.Forward, b.Forward) || !bytes.Equal(a.Reply, b.Reply) {
+				t.Fatalf("plain: %+v\nsharded: %+v", a, b)
+			}
+		}
+		if a, b := engines[0].Counters(now), engines[1].Counters(now); a.Outcomes != b.Outcomes || a.Hits != b.Hits || a.WANBytesSaved != b.WANBytesSaved {
+			t.Fatalf("plain: %+v\nsharded: %+v", a, b)
+		}
+	})
+}
