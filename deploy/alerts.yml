@@ -15,7 +15,7 @@ groups:
       - alert: GwproxyPanicked
         expr: increase(gwproxy_connection_failures_total{cause="panic"}[15m]) > 0
         labels: {severity: critical}
-        annotations: {summary: A bug ended a link. The log has its stack.}
+        annotations: {summary: A bug was caught. The log has its stack.}
       - alert: GwproxyRefusingConnections
         expr: rate(gwproxy_connection_failures_total{cause="limit"}[5m]) > 0
         for: 10m
@@ -39,7 +39,7 @@ groups:
         expr: gwproxy_store_up == 0
         for: 5m
         labels: {severity: warning}
-        annotations: {summary: The fleet's store is down or slow. The gateway caches on its own.}
+        annotations: {summary: The fleet's store is down, slow or unusable. The gateway caches on its own.}
       - alert: GwproxyReloadFailed
         expr: gwproxy_reload_ok == 0
         for: 5m

@@ -17,7 +17,8 @@ import (
 
 // reloadable are the flags that SIGHUP applies.
 var reloadable = []string{
-	"ports", "exempt", "lifetime", "settle", "cache-hits", "cache-size", "answer-size", "neighbor-entries", "max-connections",
+	"ports", "exempt", "lifetime", "settle", "cache-hits", "cache-size", "answer-size", "neighbor-entries", "fair-shares",
+	"max-connections",
 	"max-per-source", "dial-timeout", "handshake-timeout", "half-close-timeout", "inflate-rate", "drain", "log-level",
 }
 
@@ -35,10 +36,13 @@ func newRun() *cobra.Command {
 	asJSON := cmd.Flags().Bool("json", false, "print the statistics as JSON on exit")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		args := givenFlags(cmd.Flags())
-		config, err := flags.resolve(cmd.ErrOrStderr())
+		logs := daemon.NewLogQueue(cmd.ErrOrStderr())
+		defer logs.Flush()
+		config, err := flags.resolve(logs)
 		if err != nil {
 			return err
 		}
+		config.LogQueue = logs
 		// Caught from before the first rule, so that no signal leaves one behind.
 		stops, reloads := make(chan os.Signal, 2), make(chan os.Signal, 1)
 		signal.Notify(stops, syscall.SIGTERM, syscall.SIGINT)
@@ -64,7 +68,7 @@ func newRun() *cobra.Command {
 		if err := d.Stop(ctx); err != nil {
 			return err
 		}
-		switch {
+		switch logs.Flush(); {
 		case *asJSON:
 			return stats.WriteJSON(cmd.OutOrStdout(), d.Report())
 		case config.Shadow:

@@ -25,14 +25,15 @@ const (
 
 // runFlags are the options of a gateway.
 type runFlags struct {
-	fs             *pflag.FlagSet
-	cache          cacheFlags
-	config         daemon.Config
-	logLevel       slog.Level
-	level          slog.LevelVar // in force
-	logFormat      string
-	token          tokenFlags
-	store, storeCA string
+	fs        *pflag.FlagSet
+	cache     cacheFlags
+	config    daemon.Config
+	logLevel  slog.Level
+	level     slog.LevelVar // in force
+	logFormat string
+	token     tokenFlags
+	store     string
+	storeTLS  fleet.TLSFiles
 }
 
 func newRunFlags(fs *pflag.FlagSet) *runFlags {
@@ -64,7 +65,10 @@ func newRunFlags(fs *pflag.FlagSet) *runFlags {
 
 	// Not checked as it is read: that error would quote its password.
 	fs.StringVar(&r.store, "store", "", "share the cache through Redis or Valkey at this `url`; GWPROXY_STORE_PASSWORD can hold its password")
-	fs.StringVar(&r.storeCA, "store-ca", "", "a PEM `file` of the authorities to trust for rediss://, in place of the system's")
+	fs.StringVar(&r.storeTLS.CA, "store-ca", "", "a PEM `file` of the authorities to trust for rediss://, in place of the system's")
+	fs.StringVar(&r.storeTLS.Cert, "store-cert", "", "a PEM `file` with the client certificate for rediss://")
+	fs.StringVar(&r.storeTLS.Key, "store-key", "", "a PEM `file` with its key, if that is not in the same file")
+	fs.StringVar(&c.Site, "site", "", "gateways with the same `name` share the answers of inside servents with private addresses")
 	define(fs, &c.StoreWait, "store-wait", "time", "10ms", parsePeriod, "how long a query that misses waits for the store")
 
 	define(fs, &r.logLevel, "log-level", "level", "info", parseLevel, "debug, info, warn or error")
@@ -105,7 +109,7 @@ func (r *runFlags) resolve(logs io.Writer) (daemon.Config, error) {
 		return c, err
 	}
 	if r.store != "" {
-		if c.Store, err = fleet.ParseAddress(r.store, r.storeCA, os.Getenv("GWPROXY_STORE_PASSWORD")); err != nil {
+		if c.Store, err = fleet.ParseAddress(r.store, r.storeTLS, os.Getenv("GWPROXY_STORE_PASSWORD")); err != nil {
 			return c, wrongCallf("--store: %w", err)
 		}
 	}
@@ -124,7 +128,7 @@ func (r *runFlags) resolve(logs io.Writer) (daemon.Config, error) {
 	case c.Intercept.Ports.Any() && (c.Upstream != "" || method != intercept.Auto && method != intercept.Inline):
 		return c, wrongCallf("--ports any needs --intercept inline: under the other methods, list the ports")
 	}
-	c.Rereads = []string{r.fs.Lookup("config").Value.String(), r.token.file, r.storeCA}
+	c.Rereads = []string{r.fs.Lookup("config").Value.String(), r.token.file, r.storeTLS.CA, r.storeTLS.Cert, r.storeTLS.Key}
 	c.Caches, c.Version, c.Intercept.Lease = caches, version(), true
 	if c.Upstream != "" && !r.fs.Changed("max-per-source") {
 		c.Limits.PerSource = c.Limits.Connections

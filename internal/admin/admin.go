@@ -22,6 +22,8 @@ import (
 
 // Gateway is what the admin address reports on.
 type Gateway interface {
+	// Problem is why new connections are not being carried, or nil. It never waits.
+	Problem() error
 	Status() Status
 	History() []Sample
 	Links() []proxy.LinkInfo
@@ -47,6 +49,8 @@ type Status struct {
 	Limit      int                  `json:"connection_limit"`
 	Failures   map[string]uint64    `json:"failures"`
 	Repairs    uint64               `json:"rule_repairs"`
+	// LogDropped counts the lines that were lost because nobody read the log.
+	LogDropped uint64 `json:"log_lines_dropped"`
 	// ReloadOK is false while the configuration file holds an error.
 	ReloadOK bool   `json:"reload_ok"`
 	Store    *Store `json:"store,omitempty"` // nil on a lone gateway
@@ -56,9 +60,11 @@ type Status struct {
 // Store is how sharing with a fleet goes.
 type Store struct {
 	Address string `json:"address"`
-	// Up is false while the store is down or slow, and the gateway is on its own.
-	Up     bool              `json:"up"`
-	Events map[string]uint64 `json:"events"`
+	// Up is false while the store is down, slow or unusable, and the gateway is on its own.
+	Up bool `json:"up"`
+	// Problem is why, or else what does not work though it is up.
+	Problem string            `json:"problem,omitempty"`
+	Events  map[string]uint64 `json:"events"`
 }
 
 // Sample is the runs as they were at one time.
@@ -88,16 +94,17 @@ func NewServer(g Gateway, token string) *http.Server {
 	private.Handle("POST /api/cache/purge", checked(func(r *http.Request) (any, error) { return purge(g, r) }))
 
 	mux := http.NewServeMux()
-	mux.Handle("/", guard(token, private))
+	clients := &clients{}
+	mux.Handle("/", guard(token, clients.serve(private)))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {
-		if s := g.Status(); !s.Healthy {
-			http.Error(w, s.Problem, http.StatusServiceUnavailable)
+		if problem := g.Problem(); problem != nil {
+			http.Error(w, problem.Error(), http.StatusServiceUnavailable)
 			return
 		}
 		fmt.Fprintln(w, "ok")
 	})
 	return &http.Server{
-		Handler: mux, MaxHeaderBytes: 16 << 10,
+		Handler: mux, MaxHeaderBytes: 16 << 10, ConnState: clients.changed, ConnContext: withConn,
 		ReadHeaderTimeout: 5 * time.Second, ReadTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute,
 	}
 }

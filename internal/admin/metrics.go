@@ -28,13 +28,14 @@ var (
 	handshakes  = counter("inline_handshakes", "With inline: connections that began as Gnutella, by what became of them.", "outcome")
 	reloadOK    = gauge("reload_ok", "0 if the last reload failed, so that older settings are in force.")
 	repairs     = counter("rule_repairs", "Times that our firewall rules or tc filters were missing or changed, and were put back.")
+	logDropped  = counter("log_lines_dropped", "Log lines that were lost because nobody read them.")
 	limit       = gauge("connections_limit", "The most connections carried at once.")
 	active      = gauge("connections_active", "Connections being carried.")
 	connections = counter("connections", "Connections by what they spoke. Only gnutella is cached.", "protocol")
 	failures    = counter("connection_failures", "Connections that the proxy refused or cut.", "cause")
 	frames      = counter("frames", "Frames that arrived on Gnutella links.", "direction", "type")
 
-	storeUp     = gauge("store_up", "With --store: 0 while it is down or slow, and the gateway is on its own.")
+	storeUp     = gauge("store_up", "With --store: 0 while it is down, slow or unusable, and the gateway is on its own.")
 	storeEvents = counter("store_events", "With --store: lookups by result, answers published or dropped, and faults.", "event")
 
 	queries  = counter("queries", "Queries by where they came from or went.", perRun("leg")...)
@@ -80,6 +81,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	}
 	emit(reloadOK, truth(report.ReloadOK))
 	emit(repairs, float64(report.Repairs))
+	emit(logDropped, float64(report.LogDropped))
 	emit(active, float64(report.Active))
 	emit(limit, float64(report.Limit))
 	emitEach(failures, report.Failures)

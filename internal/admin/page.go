@@ -37,6 +37,9 @@ func (s Status) Summary() string {
 	}
 	if s.Store != nil {
 		text += map[bool]string{true: ". Sharing through ", false: ". On its own, for want of "}[s.Store.Up] + s.Store.Address
+		if s.Store.Problem != "" {
+			text += " (" + s.Store.Problem + ")"
+		}
 	}
 	if !s.ReloadOK {
 		text += ". The last reload failed, so older settings are in force"

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/gwproxy/gwproxy/intercept"
+	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/fleet"
 	"github.com/gwproxy/gwproxy/internal/proxy"
 )
@@ -19,7 +20,7 @@ func Check(c Config) (found []intercept.Finding) {
 	}
 	found = append(found, descriptorFindings(c)...)
 	if c.Store.IsSet() {
-		found = append(found, checkStore(c.Store))
+		found = append(found, checkStore(c)...)
 	}
 	if intercept.Running() {
 		return append(found, intercept.Finding{Severity: intercept.Fine, Problem: "a gateway is running, so its ports were not tried"})
@@ -43,13 +44,23 @@ func Check(c Config) (found []intercept.Finding) {
 	return found
 }
 
-func checkStore(address fleet.Address) intercept.Finding {
-	client, err := address.Connect(context.Background())
+func checkStore(c Config) (found []intercept.Finding) {
+	lacks, err := c.Store.Check(context.Background())
 	if err != nil {
-		return intercept.Finding{Severity: intercept.Warning, Problem: fmt.Sprintf("%v cannot be used, so the gateway would run alone (%v)", address, err), Remedy: "check the store, its password and --store-ca"}
+		return []intercept.Finding{{Severity: intercept.Warning, Problem: fmt.Sprintf("%v cannot be used, so the gateway would run alone (%v)", c.Store, err), Remedy: fleet.Remedy(err)}}
 	}
-	client.Close()
-	return intercept.Finding{Severity: intercept.Fine, Problem: address.String() + " answers"}
+	found = []intercept.Finding{{Severity: intercept.Fine, Problem: c.Store.String() + " answers, and takes what is written"}}
+	for _, lack := range lacks {
+		found = append(found, intercept.Finding{Severity: intercept.Warning, Problem: lack.Problem, Remedy: lack.Remedy})
+	}
+	return append(found, siteFindings(c)...)
+}
+
+func siteFindings(c Config) []intercept.Finding {
+	if !c.Store.IsSet() || c.Site != "" || !c.Caches[0].Config.Mode.Caches(engine.Outside) {
+		return nil
+	}
+	return []intercept.Finding{{Severity: intercept.Warning, Problem: "the answers of inside servents with private addresses are not shared", Remedy: "give the gateways of one network the same --site"}}
 }
 
 func descriptorFindings(c Config) []intercept.Finding {

@@ -7,6 +7,7 @@ import (
 	"os"
 	"runtime"
 	"runtime/debug"
+	"sync"
 	"time"
 
 	"github.com/gwproxy/gwproxy/internal/admin"
@@ -15,6 +16,7 @@ import (
 const (
 	renewEvery  = 500 * time.Millisecond
 	repairEvery = 3 * time.Second
+	stuckAfter  = 2500 * time.Millisecond
 	sampleEvery = 10 * time.Second
 	samplesKept = 360
 )
@@ -24,8 +26,8 @@ const (
 func (d *Daemon) startChores() {
 	ctx, stop := context.WithCancel(context.Background())
 	d.stopChores = stop
-	every := func(period time.Duration, chore func()) {
-		d.chores.Go(func() {
+	every := func(group *sync.WaitGroup, period time.Duration, chore func()) {
+		group.Go(func() {
 			for tick := time.Tick(period); ; {
 				select {
 				case <-tick:
@@ -37,24 +39,40 @@ func (d *Daemon) startChores() {
 		})
 	}
 	d.sample()
-	every(renewEvery, d.renew)
-	every(repairEvery, d.repair)
-	every(sampleEvery, d.sample)
-	every(time.Second, d.trimmer())
+	d.ping()
+	every(&d.chores, renewEvery, d.renew)
+	every(&d.chores, repairEvery, d.repair)
+	every(&d.chores, time.Second, d.trimmer())
+	// These two can wait for an engine, so a stop does not wait for them.
+	var unawaited sync.WaitGroup
+	every(&unawaited, renewEvery, d.ping)
+	every(&unawaited, sampleEvery, d.sample)
 }
 
-var errFull = errors.New("at the connection limit, or out of descriptors")
+var (
+	errFull  = errors.New("at the connection limit, or out of descriptors")
+	errStuck = errors.New("the cache does not answer")
+)
 
-// renew holds the lease only while the proxy can serve. Asking for the report
-// takes the engines' locks, so a proxy that is stuck lets go too.
+func (d *Daemon) ping() {
+	for _, e := range d.Engines() {
+		e.Ping()
+	}
+	d.pingedAt.Store(int64(time.Since(d.started)))
+}
+
+// renew holds the lease, and feeds the watchdog, only while the proxy can serve. It goes
+// by the latest ping, and never waits for an engine itself.
 func (d *Daemon) renew() {
-	d.Report()
-	notifySystemd("WATCHDOG=1")
 	var err error
-	if d.HasRoom() {
+	if stuck := time.Since(d.started)-time.Duration(d.pingedAt.Load()) > stuckAfter; stuck {
+		err = errStuck
+	} else if notifySystemd("WATCHDOG=1"); !d.HasRoom() {
+		err = errFull
+	}
+	if err == nil {
 		err = d.front.Renew()
 	} else {
-		err = errFull
 		_ = d.front.Release() // or else it lapses
 	}
 	d.note(&d.leaseErr, err, "not taking new connections", "taking new connections again")
@@ -95,11 +113,15 @@ func (d *Daemon) sample() {
 // idle process would otherwise keep it until the next collection.
 func (d *Daemon) trimmer() func() {
 	const worthIt = 100 // connections
-	peak := 0
+	peak, falling := 0, false
 	return func() {
 		active := d.Active()
-		if peak = max(peak, active); peak >= worthIt && active <= peak/4 {
-			peak = active
+		if active > peak {
+			peak, falling = active, false
+		}
+		// A fall that has begun is followed to its end, or its last part would stay.
+		if (peak >= worthIt || falling) && active < peak && active <= peak/4 {
+			peak, falling = active, true
 			runtime.GC() // the first only moves the pools' buffers aside
 			debug.FreeOSMemory()
 		}

@@ -15,17 +15,11 @@ import (
 	"syscall"
 	"time"
 
-	"golang.org/x/net/netutil"
-
 	"github.com/gwproxy/gwproxy/intercept"
 	"github.com/gwproxy/gwproxy/internal/admin"
 	"github.com/gwproxy/gwproxy/internal/fleet"
 	"github.com/gwproxy/gwproxy/internal/proxy"
 )
-
-// adminClients bounds the admin address's connections, so that it cannot use up
-// the descriptors that links need.
-const adminClients = 16
 
 // Config is all that a gateway runs with.
 type Config struct {
@@ -40,6 +34,9 @@ type Config struct {
 	// Store, if set, is shared with other gateways, and waited for at most StoreWait.
 	Store     fleet.Address
 	StoreWait time.Duration
+	Site      string
+	// LogQueue, unless nil, is what Log writes to.
+	LogQueue *LogQueue
 	// Rereads are the files that a reload must still be able to open.
 	Rereads []string
 }
@@ -54,9 +51,10 @@ type Daemon struct {
 	stopChores   context.CancelFunc
 	chores       sync.WaitGroup
 	exempt       atomic.Pointer[[]netip.Prefix]
-	takeFailedAt time.Time // of the last that was logged
+	pingedAt     atomic.Int64 // when the engines last answered, as time since the start
+	takeFailedAt time.Time    // of the last that was logged
 
-	mu        sync.Mutex
+	mu        sync.Mutex // never held across anything that can wait
 	config    Config
 	stopping  bool
 	rulesErr  error // of the last repair
@@ -71,7 +69,7 @@ type Daemon struct {
 func Start(c Config) (_ *Daemon, err error) {
 	d := &Daemon{config: c, started: time.Now(), closeAdmin: func() error { return nil }}
 	if c.Store.IsSet() {
-		d.fleet = fleet.New(fleet.Config{Address: c.Store, Wait: c.StoreWait, Rules: c.Caches[0].Config.Rules, Log: c.Log})
+		d.fleet = fleet.New(fleet.Config{Address: c.Store, Wait: c.StoreWait, Site: c.Site, Rules: c.Caches[0].Config.Rules, Log: c.Log})
 		c.Fleet = d.fleet
 	}
 	d.Server = proxy.New(c.Config)
@@ -98,7 +96,7 @@ func Start(c Config) (_ *Daemon, err error) {
 	if err := d.front.Install(); err != nil {
 		return nil, errors.Join(explainListen(err, "--listen"), d.front.Close(), d.closeAdmin())
 	}
-	warnings := append(d.front.Warnings(), descriptorFindings(c)...)
+	warnings := slices.Concat(d.front.Warnings(), descriptorFindings(c), siteFindings(c))
 	if err := keepOnlyNeededPrivilege(d.front.method(), c.Rereads); err != nil {
 		c.Log.Warn("cannot give up privileges", "error", err)
 	}
@@ -121,7 +119,7 @@ func Start(c Config) (_ *Daemon, err error) {
 	if adminListener != nil {
 		server := admin.NewServer(d, c.AdminToken)
 		server.ErrorLog = slog.NewLogLogger(c.Log.Handler(), slog.LevelDebug)
-		go server.Serve(netutil.LimitListener(adminListener, adminClients)) //nolint:errcheck // it returns only when closed
+		go server.Serve(adminListener) //nolint:errcheck // it returns only when closed
 		d.closeAdmin = server.Close
 		attrs = append(attrs, "admin", adminListener.Addr().String())
 	}
@@ -151,12 +149,14 @@ func (d *Daemon) Reload(load func() (Config, error)) {
 		err = d.retarget(c.Intercept)
 	}
 	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.reloadErr = err; err != nil {
+	if d.reloadErr = err; err == nil {
+		d.config.Intercept.Ports, d.config.Drain = c.Intercept.Ports, c.Drain
+	}
+	d.mu.Unlock()
+	if err != nil {
 		d.Log.Error("reload failed, so the old settings stay", "error", err)
 		return
 	}
-	d.config.Intercept.Ports, d.config.Drain = c.Intercept.Ports, c.Drain
 	d.exempt.Store(&c.Intercept.Exempt)
 	d.SetLimits(c.Limits)
 	rules := c.Caches[0].Config.Rules

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"math"
 	"slices"
 	"time"
 
@@ -11,6 +12,16 @@ import (
 	"github.com/gwproxy/gwproxy/internal/catalog"
 	"github.com/gwproxy/gwproxy/internal/engine"
 )
+
+// Problem is why new connections are not being carried, or nil.
+func (d *Daemon) Problem() error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.stopping {
+		return errors.New("stopping")
+	}
+	return cmp.Or(d.rulesErr, d.leaseErr)
+}
 
 // Status returns the gateway's state.
 func (d *Daemon) Status() admin.Status {
@@ -20,17 +31,15 @@ func (d *Daemon) Status() admin.Status {
 		Interfaces: d.front.Interfaces(), Inline: d.front.Sightings(),
 	}
 	if f := d.fleet; f != nil {
-		s.Store = &admin.Store{Address: f.Address.String(), Up: f.Ready(), Events: f.Counts()}
+		s.Store = &admin.Store{Address: f.Address.String(), Up: f.Ready(), Problem: f.Problem(), Events: f.Counts()}
 	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	problem := cmp.Or(d.rulesErr, d.leaseErr)
-	if d.stopping {
-		problem = errors.New("stopping")
-	}
+	problem := d.Problem()
 	if s.Healthy = problem == nil; !s.Healthy {
 		s.Problem = problem.Error()
 	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	s.LogDropped = d.config.LogQueue.Dropped()
 	s.Version, s.Repairs, s.ReloadOK = d.config.Version, d.repairs, d.reloadErr == nil
 	return s
 }
@@ -42,20 +51,36 @@ func (d *Daemon) History() []admin.Sample {
 	return slices.Clone(d.history)
 }
 
-// List returns the entries that a checked filter selects, from every cache.
+// List returns the entries that a checked filter selects, from every cache, the most
+// recently used first.
 func (d *Daemon) List(f engine.Filter, limit int) admin.Listing {
+	type used struct {
+		admin.Entry
+		at int64
+	}
 	matches, _ := f.Matcher()
 	listing, now := admin.Listing{Entries: []admin.Entry{}}, d.Now()
+	var kept []used
+	tooOld := int64(math.MinInt64)
+	trim := func() {
+		slices.SortStableFunc(kept, func(a, b used) int { return cmp.Compare(b.at, a.at) })
+		if len(kept) > limit {
+			tooOld, kept, listing.More = kept[limit].at, kept[:limit], true
+		}
+	}
 	for _, e := range d.Engines() {
 		e.List(now, func(l engine.Listed) bool {
-			if !matches(l) {
-				return true
+			if l.LastUse > tooOld && matches(l) {
+				if kept = append(kept, used{admin.Describe(l, now), l.LastUse}); len(kept) > 2*limit {
+					trim()
+				}
 			}
-			if listing.More = len(listing.Entries) == limit; !listing.More {
-				listing.Entries = append(listing.Entries, admin.Describe(l, now))
-			}
-			return !listing.More
+			return true
 		})
+	}
+	trim()
+	for _, entry := range kept {
+		listing.Entries = append(listing.Entries, entry.Entry)
 	}
 	return listing
 }

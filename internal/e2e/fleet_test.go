@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"os/exec"
-	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -209,9 +207,7 @@ func TestCorruptValueIsAMiss(t *testing.T) {
 
 func TestStoreWithTLSAndAPassword(t *testing.T) {
 	t.Parallel()
-	cert, key := filepath.Join(t.TempDir(), "cert.pem"), filepath.Join(t.TempDir(), "key.pem")
-	kit.Check(t, exec.Command(kit.Program(t, "openssl"), "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes",
-		"-subj", "/CN=store", "-addext", "subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", cert).Run())
+	cert, key := selfSigned(t)
 	store := kit.NewRedis(t, "--tls-port", "--tls-cert-file", cert, "--tls-key-file", key, "--tls-auth-clients", "no", "--requirepass", "hunter2")
 	url, neighbor := "rediss://:hunter2@"+store.Address, kit.Listen(t, "127.0.0.1:0")
 	a, b := join(t, url, neighbor, "--store-ca", cert, "--log-level", "debug"), join(t, url, neighbor, "--store-ca", cert)

@@ -187,7 +187,7 @@ func (g *gateway) peakMemory() float64 {
 
 func numberAfter(text, label string) float64 {
 	_, rest, _ := strings.Cut(text, label)
-	return kit.Must(strconv.ParseFloat(strings.Fields(rest)[0], 64))
+	return kit.Must(strconv.ParseFloat(strings.Fields(strings.ReplaceAll(rest, ",", " "))[0], 64))
 }
 
 func sortedLines(text string) string { return strings.Join(slices.Sorted(strings.Lines(text)), "") }

@@ -60,7 +60,7 @@ func TestPackagedConfigurationIsCompleteAndValid(t *testing.T) {
 			expectContains(t, manual, "--"+name)
 		}
 	}
-	enabled := regexp.MustCompile(`(?m)^#([a-z-]+ = )`).ReplaceAllString(regexp.MustCompile(`(?m)^#(upstream|admin-token-file|store-ca) .*`).ReplaceAllString(text, ""), "$1")
+	enabled := regexp.MustCompile(`(?m)^#([a-z-]+ = )`).ReplaceAllString(regexp.MustCompile(`(?m)^#(upstream|admin-token-file|store-ca|store-cert|store-key) .*`).ReplaceAllString(text, ""), "$1")
 	expectContains(t, succeed(t, "rules", "show", "--config", writeFile(t, filepath.Join(t.TempDir(), "all.toml"), enabled)), "--dports 6346 -j TPROXY")
 }
 

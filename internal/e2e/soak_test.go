@@ -174,10 +174,20 @@ func TestLinksComingAndGoing(t *testing.T) {
 // BenchmarkSoak is scripts/soak.
 func BenchmarkSoak(b *testing.B) {
 	g, opened, frames := soakAndReturn(b, *soakMethod, *soakLinks, *soakTime)
-	// What stays is the miss table, which fills once and is bounded.
-	const mib, atRest = 1 << 20, 64
+	// Leaks are looked for in the live heap, where the allocator's slack does not hide them.
+	// What stays there is the program's own, and the miss table.
+	const mib, missBytes = 1 << 20, 128
+	heapAtRest := 8 + float64(min(g.stats().Runs[0].Cache.Miss, 1<<18))*missBytes/mib
 	resident := func() float64 { return g.metric("gwproxy_process_resident_memory_bytes") / mib }
-	kit.Eventually(b, "memory is given back", func() bool { return resident() < atRest })
+	heap := func() float64 {
+		profile, _ := g.get("/debug/pprof/heap?gc=1&debug=1")
+		return numberAfter(profile, "# HeapAlloc = ") / mib
+	}
+	kit.Eventually(b, "memory is given back", func() bool { return resident() < 64+g.peakMemory()/mib/8 })
+	if heap() > heapAtRest {
+		b.Errorf("the heap holds %.1f MiB", heap())
+	}
+	b.ReportMetric(heap(), "MiB-heap-after")
 	b.ReportMetric(float64(opened), "links")
 	b.ReportMetric(float64(frames), "frames")
 	b.ReportMetric(g.peakMemory()/mib, "MiB-at-peak")

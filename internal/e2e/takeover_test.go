@@ -158,9 +158,10 @@ func TestTakeoverWithTheNewestTCP(t *testing.T) {
 				os.WriteFile("/proc/sys/net/ipv4/tcp_ecn", []byte(accurateECN), 0))
 		})
 		if errors.Is(err, unix.EINVAL) {
-			t.Skip("needs Linux 6.18, for accurate ECN and microsecond timestamps")
+			t.Log("before Linux 6.18, only the newest that it has")
+		} else {
+			kit.Check(t, err)
 		}
-		kit.Check(t, err)
 	}
 	hijack(t, n)
 	neighbor := listenOutside(t, n, kit.OutsideIP)

@@ -18,6 +18,8 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/gwproxy/gwproxy/cachetable"
+	"github.com/gwproxy/gwproxy/internal/catalog"
 	"github.com/gwproxy/gwproxy/internal/engine"
 )
 
@@ -33,7 +35,9 @@ const (
 type Config struct {
 	Address Address
 	// Wait is the longest that a query waits for the store.
-	Wait  time.Duration
+	Wait time.Duration
+	// Site names the private network that this gateway serves, or is empty.
+	Site  string
 	Rules engine.Rules
 	Log   *slog.Logger
 }
@@ -46,27 +50,31 @@ type Fleet struct {
 	id     string
 	// realm keeps apart gateways whose rules give a key different meanings.
 	realm string
+	site  scope
 
 	client   atomic.Pointer[redis.UniversalClient] // nil while the store is down
 	timeouts atomic.Int32                          // in a row
 	lookups  chan *lookup
-	files    chan files
+	files    chan scopedFiles
 	purges   purges
 	index    indexes
+	sweptAt  time.Time
 
 	stop    context.CancelFunc
 	running sync.WaitGroup
 
-	mu     sync.Mutex
-	counts map[string]uint64
+	mu      sync.Mutex
+	counts  map[string]uint64
+	problem string
 }
 
 // New returns a member that has not yet started.
 func New(c Config) *Fleet {
 	f := &Fleet{
-		Config: c, id: rand.Text(), lookups: make(chan *lookup, maxQueued), files: make(chan files, maxIndexQueue), counts: map[string]uint64{},
-		realm: fmt.Sprint(c.Rules.StrictKey, c.Rules.ConfirmSilence, c.Rules.LegacySpeedOnly),
+		Config: c, id: rand.Text(), lookups: make(chan *lookup, maxQueued), files: make(chan scopedFiles, maxIndexQueue), counts: map[string]uint64{},
+		site: siteScope(c.Site), realm: fmt.Sprint(c.Rules.StrictKey, c.Rules.ConfirmSilence, c.Rules.LegacySpeedOnly),
 	}
+	f.index.idle = map[scope][]*catalog.Index{}
 	for _, event := range []string{"hit", "miss", "timeout", "error", "invalid", "published", "dropped"} {
 		f.counts[event] = 0
 	}
@@ -86,7 +94,7 @@ func (f *Fleet) Start(e *engine.Engine, now func() time.Time) {
 	f.every(ctx, tick, f.publish)
 	f.every(ctx, tick, f.readPurges)
 	f.every(ctx, time.Second, g.exchange)
-	f.every(ctx, sweepEvery, f.sweep)
+	f.every(ctx, time.Second, f.sweep)
 }
 
 // Stop leaves the fleet.
@@ -111,46 +119,17 @@ func (f *Fleet) every(ctx context.Context, period time.Duration, job func(contex
 	})
 }
 
-// watch keeps a client for as long as the store answers, and a fresh one after that:
-// what comes back may have another shape, and may have lost everything.
-func (f *Fleet) watch(ctx context.Context) {
-	for complained := false; ctx.Err() == nil; sleep(ctx, probeEvery) {
-		client, err := f.Address.Connect(ctx)
-		if err == nil {
-			for err = f.probe(ctx, client); err == nil; err = f.probe(ctx, client) {
-				if f.client.Swap(&client) == nil {
-					f.Log.Info("joined the fleet", "store", f.Address.String())
-					f.engine.Reoffer(f.now())
-					complained = false
-				}
-				sleep(ctx, probeEvery)
-			}
-			f.client.Store(nil)
-			client.Close()
-		}
-		if !complained && ctx.Err() == nil {
-			f.Log.Warn("cannot use the store, so carrying on alone", "store", f.Address.String(), "error", err)
-			complained = true
-		}
-	}
-}
-
-// probe reads a real key, since a Cluster that is down still answers PING. A store
-// that is quick again is worth waiting for again.
-func (f *Fleet) probe(ctx context.Context, client redis.UniversalClient) error {
-	began := time.Now()
-	err := ignoreNil(client.Get(ctx, f.key(rand.Text())).Err())
-	if err == nil && time.Since(began) < f.Wait {
-		f.timeouts.Store(0)
-	}
-	return err
-}
-
 func sleep(ctx context.Context, d time.Duration) {
 	select {
 	case <-ctx.Done():
 	case <-time.After(d):
 	}
+}
+
+// WorthAsking reports whether a query to this neighbor is worth a wait.
+func (f *Fleet) WorthAsking(n cachetable.Neighbor) bool {
+	_, shared := f.scopeOf(n)
+	return shared && f.Ready()
 }
 
 // Ready reports whether the store is up and answering in time.
@@ -159,8 +138,8 @@ func (f *Fleet) Ready() bool { return f.client.Load() != nil && f.timeouts.Load(
 const answerKeys = "gwproxy:answer:"
 
 // key hashes a topic, so that the store's key list shows no search text.
-func (f *Fleet) key(topic string) string {
-	sum := sha256.Sum256([]byte(f.realm + topic))
+func (f *Fleet) key(s scope, topic string) string {
+	sum := sha256.Sum256([]byte(string(s) + f.realm + topic))
 	return answerKeys + hex.EncodeToString(sum[:16])
 }
 

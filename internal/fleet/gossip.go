@@ -33,7 +33,9 @@ func (g *gossip) exchange(ctx context.Context, client redis.UniversalClient) err
 		return nil
 	}
 	now, err := client.Time(ctx).Result()
-	if err != nil {
+	if isDenied(err) {
+		now = time.Now()
+	} else if err != nil {
 		return err
 	}
 	sum := sha256.Sum256(message)

@@ -118,7 +118,8 @@ func (f *Fleet) scrub(ctx context.Context, client redis.UniversalClient, filter 
 					}
 				}
 			}
-			if err := f.withIndex(client, func(x *catalog.Index) error { return x.Remove(ctx, gone) }); err != nil {
+			// An index that this user may not write holds nothing of ours to remove.
+			if err := f.eachIndex(client, func(x *catalog.Index) error { return x.Remove(ctx, gone) }); err != nil && !isDenied(err) {
 				return err
 			}
 			if _, err := deletes.Exec(ctx); err != nil {
@@ -135,7 +136,10 @@ func (f *Fleet) readPurges(ctx context.Context, client redis.UniversalClient) er
 	messages, err := client.XRange(ctx, purgeLog, "("+cmp.Or(p.lastID, "0-0"), "+").Result()
 	var storeNow time.Time
 	if err == nil && len(messages) > 0 {
-		storeNow, err = client.Time(ctx).Result()
+		// Without the store's time, a purge counts as made just now, and so covers more.
+		if storeNow, err = client.Time(ctx).Result(); isDenied(err) {
+			storeNow, err = time.Time{}, nil
+		}
 	}
 	if err != nil {
 		return err

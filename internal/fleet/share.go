@@ -7,6 +7,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/internal/engine"
 )
 
@@ -18,6 +19,7 @@ const (
 )
 
 type lookup struct {
+	scope    scope
 	topics   []string
 	deadline time.Time
 	done     chan struct{}
@@ -25,8 +27,9 @@ type lookup struct {
 
 // Fetch imports what the fleet has under the topics, or gives up after the wait. An
 // answer that comes later is still imported, for the next query.
-func (f *Fleet) Fetch(topics []string) {
-	l := &lookup{topics: topics, deadline: time.Now().Add(f.Wait), done: make(chan struct{})}
+func (f *Fleet) Fetch(neighbor cachetable.Neighbor, topics []string) {
+	s, _ := f.scopeOf(neighbor)
+	l := &lookup{scope: s, topics: topics, deadline: time.Now().Add(f.Wait), done: make(chan struct{})}
 	select {
 	case f.lookups <- l:
 		select {
@@ -95,7 +98,7 @@ func (f *Fleet) fetch(ctx context.Context, client redis.UniversalClient, batch [
 	pipe, requests := client.Pipeline(), make([][]stored, len(batch))
 	for i, l := range batch {
 		for _, topic := range l.topics {
-			requests[i] = append(requests[i], request(ctx, pipe, f.key(topic)))
+			requests[i] = append(requests[i], request(ctx, pipe, f.key(l.scope, topic)))
 		}
 	}
 	_, err := pipe.Exec(ctx)
@@ -106,7 +109,7 @@ func (f *Fleet) fetch(ctx context.Context, client redis.UniversalClient, batch [
 			answers = append(answers, f.read(r)...)
 		}
 		event := "miss"
-		if f.engine.Import(f.purges.spare(answers), f.now()) > 0 {
+		if f.engine.Import(f.purges.spare(f.within(l.scope, answers)), f.now()) > 0 {
 			event = "hit"
 		}
 		if f.count(event, 1); time.Now().Before(l.deadline) {
@@ -118,17 +121,22 @@ func (f *Fleet) fetch(ctx context.Context, client redis.UniversalClient, batch [
 // publish stores what has settled, each value for its answer's remaining lifetime.
 func (f *Fleet) publish(ctx context.Context, client redis.UniversalClient) error {
 	harvest, lifetime := f.engine.Harvest(f.now()), f.engine.Lifetime()
+	harvest = slices.DeleteFunc(harvest, func(p engine.Publication) bool {
+		_, shared := f.scopeOf(p.Answers[0].Key.Neighbor)
+		return !shared
+	})
 	for done := 0; done < len(harvest); done += batchSize {
 		batch, pipe, now := harvest[done:min(done+batchSize, len(harvest))], client.Pipeline(), f.now()
 		for _, p := range batch {
 			lives := (lifetime - now.Sub(p.Answers[0].Captured)).Truncate(time.Millisecond)
-			value := encodeAnswers(p.Answers, now, lives)
+			s, _ := f.scopeOf(p.Answers[0].Key.Neighbor)
+			value := encodeAnswers(f.within(s, slices.Clone(p.Answers)), now, lives)
 			if len(value) > maxValue {
 				value = encodeAnswers(p.Answers[:1], now, lives)
 			}
 			for _, topic := range p.Topics {
 				if lives > 0 {
-					pipe.Set(ctx, f.key(topic), value, lives)
+					pipe.Set(ctx, f.key(s, topic), value, lives)
 				}
 			}
 		}

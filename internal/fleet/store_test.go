@@ -20,7 +20,7 @@ func TestAddressNeverShowsItsPassword(t *testing.T) {
 		"redis://:hunter2@db.example:6379/2": true, "valkeys://me:hunter2@db.example?addr=b.example:1": true,
 		"http://:hunter2@db.example": false, "redis://:hunter2%@db.example": false, "redis://db.example/hunter2": false, "redis://db.example?hunter2=1": false,
 	} {
-		a, err := ParseAddress(text, "", "")
+		a, err := ParseAddress(text, TLSFiles{}, "")
 		if shown := fmt.Sprintf("%v %+v %v", a, a, err); (err == nil) != valid || strings.Contains(shown, "hunter2") {
 			t.Errorf("%s: %s", text, shown)
 		}
@@ -28,7 +28,7 @@ func TestAddressNeverShowsItsPassword(t *testing.T) {
 }
 
 func connect(t *testing.T, server *kit.Redis) redis.UniversalClient {
-	client := kit.Must(kit.Must(ParseAddress("redis://"+server.Address, "", "")).Connect(t.Context()))
+	client := kit.Must(kit.Must(ParseAddress("redis://"+server.Address, TLSFiles{}, "")).Connect(t.Context()))
 	t.Cleanup(func() { client.Close() })
 	return client
 }

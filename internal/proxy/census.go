@@ -3,6 +3,7 @@ package proxy
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"sync"
@@ -77,9 +78,10 @@ type LinkInfo struct {
 // Links returns the Gnutella links, the busiest first.
 func (s *Server) Links() []LinkInfo {
 	s.census.mu.Lock()
-	links := make([]LinkInfo, 0, len(s.census.links))
-	now := s.Now()
-	for c := range s.census.links {
+	listed := slices.Collect(maps.Keys(s.census.links))
+	s.census.mu.Unlock()
+	links, now := make([]LinkInfo, 0, len(listed)), s.Now()
+	for _, c := range listed {
 		var addrs [2]netip.AddrPort
 		addrs[c.clientSide], addrs[c.clientSide.Other()] = remote(c.legs[gnutella.Client]), remote(c.legs[gnutella.Server])
 		links = append(links, LinkInfo{
@@ -88,7 +90,6 @@ func (s *Server) Links() []LinkInfo {
 			Queries: c.queries.Load(), CacheHits: c.cacheHits.Load(),
 		})
 	}
-	s.census.mu.Unlock()
 	slices.SortFunc(links, func(a, b LinkInfo) int { return cmp.Or(cmp.Compare(b.Queries, a.Queries), a.Inside.Compare(b.Inside)) })
 	return links
 }

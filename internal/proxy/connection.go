@@ -30,8 +30,12 @@ type connection struct {
 	scored             *score.Link // in its place, with Shadow
 	servents           [2]gnutella.Servent
 	outlets            [2]*outlet
+	deliveries         [2]delivery
 	since              time.Time
 	queries, cacheHits atomic.Uint64
+
+	stallMu sync.Mutex
+	stalls  [2]int // causes that hold up each end's frames
 
 	ended    atomic.Int32  // directions
 	finished chan struct{} // closed when both have ended

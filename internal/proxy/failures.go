@@ -28,7 +28,7 @@ var failureText = [failureCount]struct{ name, message string }{
 	dialFailed:    {"dial", "cannot reach the destination"},
 	corruptStream: {"corrupt", "link closed: corrupt deflate stream"},
 	halfCloseIdle: {"half_close", "half-closed connection timed out"},
-	panicked:      {"panic", "internal error on one link"},
+	panicked:      {"panic", "internal error"},
 }
 
 // A flood of one cause is counted in full, but logs only this many lines a window.

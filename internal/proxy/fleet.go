@@ -5,6 +5,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
 )
@@ -14,11 +15,11 @@ const maxWaiting = 256
 
 // Fleet is the other gateways.
 type Fleet interface {
-	// Ready reports whether asking is worth a wait.
-	Ready() bool
-	// Fetch imports what the fleet has under the topics. It returns within its time
-	// limit, whatever the store does.
-	Fetch(topics []string)
+	// WorthAsking reports whether a query to this neighbor is worth a wait.
+	WorthAsking(cachetable.Neighbor) bool
+	// Fetch imports what the fleet has under such a query's topics. It returns within its
+	// time limit, whatever the store does.
+	Fetch(neighbor cachetable.Neighbor, topics []string)
 }
 
 // waiting is a pump's queries that have stepped out of the stream.
@@ -32,8 +33,8 @@ type waiting struct {
 // handleInFleet lets a query that misses wait in a goroutine of its own, so that the
 // frames behind it flow.
 func (p *pump) handleInFleet(in engine.Arrival, replies []byte) engine.Verdict {
-	fleet, w := p.conn.server.Fleet, &p.waiting
-	in.MayWait = in.Frame.Type() == gnutella.TypeQuery && w.count.Load() < maxWaiting && fleet.Ready() && !p.onward.full()
+	fleet, w, neighbor := p.conn.server.Fleet, &p.waiting, p.conn.link.Neighbor(p.side.Other())
+	in.MayWait = in.Frame.Type() == gnutella.TypeQuery && w.count.Load() < maxWaiting && fleet.WorthAsking(neighbor) && !p.onward.full()
 	v := p.handleAlone(in, replies)
 	if v.Wants == nil {
 		return v
@@ -43,7 +44,7 @@ func (p *pump) handleInFleet(in engine.Arrival, replies []byte) engine.Verdict {
 	w.queries.Go(func() {
 		defer w.count.Add(-1)
 		_ = p.conn.guard(func() error {
-			fleet.Fetch(v.Wants)
+			fleet.Fetch(neighbor, v.Wants)
 			in.At, in.SenderBusy = p.conn.server.Now(), p.back.full()
 			late := p.handleAlone(in, nil)
 			p.note(in.Frame, late.Outcome)

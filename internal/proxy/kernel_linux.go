@@ -25,6 +25,16 @@ func isDead(conn *net.TCPConn) bool { return tcpInfo(conn).State == unix.BPF_TCP
 
 func bytesDelivered(conn *net.TCPConn) uint64 { return tcpInfo(conn).Bytes_acked }
 
+// progress returns how many bytes the peer's host has taken, of how many have been written.
+func progress(conn *net.TCPConn) (delivered, written uint64, open bool) {
+	info := tcpInfo(conn)
+	written = info.Bytes_acked
+	if info.Notsent_bytes+info.Unacked > 0 { // the counts differ by a SYN, so only then
+		written = max(info.Bytes_sent-info.Bytes_retrans+uint64(info.Notsent_bytes), info.Bytes_acked+1)
+	}
+	return info.Bytes_acked, written, info.State != unix.BPF_TCP_CLOSE
+}
+
 func hasUnsent(conn *net.TCPConn) bool {
 	info := tcpInfo(conn)
 	return info.State != unix.BPF_TCP_CLOSE && info.Notsent_bytes+info.Unacked > 0

@@ -9,12 +9,17 @@ import (
 )
 
 // Elsewhere the proxy serves only the demo and --upstream, and goes without the
-// kernel's view: an error ends both directions at once, and the half-close limit
-// counts from the half-close.
+// kernel's view: an error ends both directions at once, the half-close limit counts
+// from the half-close, and only a write that blocks is a stall.
 
 func isDead(*net.TCPConn) bool { return true }
 
 func bytesDelivered(*net.TCPConn) uint64 { return 0 }
+
+func progress(conn *net.TCPConn) (delivered, written uint64, open bool) {
+	raw, err := conn.SyscallConn()
+	return 0, 0, err == nil && raw.Control(func(uintptr) {}) == nil
+}
 
 func hasUnsent(*net.TCPConn) bool { return false }
 

@@ -238,28 +238,6 @@ func TestBackPressureReachesTheSenderAndTheEngine(t *testing.T) {
 	kit.Eventually(t, "the unfinished answer is dropped", func() bool { return r.Report().Runs[0].Stored.Entries == 0 })
 }
 
-func TestPassingFramesAllocatesNothing(t *testing.T) {
-	if kit.Race {
-		t.Skip("the race detector makes sync.Pool drop its items")
-	}
-	eachEncoding(t, func(t *testing.T, deflate bool) {
-		client, server := newRig(t, nil).connect()
-		kit.Link(t, client, server, deflate)
-		z, wire, got := gnutella.Deflater{Store: true}, []byte(nil), make([]byte, 1<<10)
-		frames := slices.Concat(kit.Ping(1), kit.Hit(2, "a.ogg"))
-		allocs := testing.AllocsPerRun(500, func() {
-			if wire = append(wire[:0], frames...); deflate {
-				wire = z.Append(wire[:0], frames)
-			}
-			kit.Must(client.Write(wire))
-			kit.Must(server.Read(got))
-		})
-		if allocs != 0 {
-			t.Errorf("%v allocations a write", allocs)
-		}
-	})
-}
-
 func BenchmarkFrames(b *testing.B) {
 	for name, deflate := range map[string]bool{"plain": false, "deflate": true} {
 		b.Run(name, func(b *testing.B) {

@@ -100,6 +100,9 @@ func (c *connection) decide() {
 	c.since = s.Now()
 	s.census.list(c)
 	ends := engine.Endpoints(h, client, server, c.clientSide)
+	for end := range c.deliveries {
+		c.deliveries[end].conn, c.deliveries[end].to = c, gnutella.End(end)
+	}
 	if s.Shadow {
 		c.scored = s.scorer.Open(ends)
 		return

@@ -16,17 +16,15 @@ const (
 	replyQueue = 64 << 10
 	// replyWait is how long a burst of queries waits for room in that queue.
 	replyWait = 100 * time.Millisecond
-	// stallAfter is how long a write may block before the engine is told.
-	stallAfter = time.Second
 )
 
 // An outlet writes to one end of a link: the other end's frames, and between
 // them the cache's replies. Replies are queued, so that an end that does not
 // read never stops its own frames from flowing.
 type outlet struct {
-	link *connection
-	conn *net.TCPConn
-	feed engine.Side // whose frames it carries
+	link     *connection
+	conn     *net.TCPConn
+	delivery *delivery
 
 	writing  sync.Mutex // held across a write, and guards the next four
 	socket   *socket
@@ -43,7 +41,7 @@ type outlet struct {
 
 func newOutlet(c *connection, to gnutella.End, deflate bool) *outlet {
 	o := &outlet{
-		link: c, conn: c.legs[to], feed: c.side(to.Other()), socket: newSocket(c.legs[to]),
+		link: c, conn: c.legs[to], delivery: &c.deliveries[to], socket: newSocket(c.legs[to]),
 		midFrame: true, taken: make(chan struct{}, 1),
 	}
 	if deflate {
@@ -108,6 +106,8 @@ func (o *outlet) replyAtOnce(frames []byte) (taken bool) {
 	}
 	var wire buffer
 	frames = o.encode(frames, &wire)
+	o.delivery.beginWrite()
+	defer o.delivery.endWrite()
 	if rest := frames[o.socket.offer(frames):]; len(rest) > 0 {
 		rest = bytes.Clone(rest)
 		o.link.helpers.Go(func() {
@@ -196,18 +196,9 @@ func (o *outlet) put(p []byte) {
 	if o.err != nil || len(p) == 0 {
 		return
 	}
-	if p = p[o.socket.offer(p):]; len(p) == 0 {
-		return
-	}
-	link, now := o.link.link, o.link.server.Now
-	told := make(chan struct{})
-	timer := time.AfterFunc(stallAfter, func() {
-		defer close(told)
-		_ = o.link.guard(func() error { link.Stall(o.feed, true, now()); return nil })
-	})
-	_, o.err = o.conn.Write(p)
-	if !timer.Stop() {
-		<-told
-		link.Stall(o.feed, false, now())
+	o.delivery.beginWrite()
+	defer o.delivery.endWrite()
+	if p = p[o.socket.offer(p):]; len(p) > 0 {
+		_, o.err = o.conn.Write(p)
 	}
 }

@@ -150,9 +150,14 @@ func (p *pump) flush() (err error) {
 // pace holds back a stream that inflates beyond its allowance.
 func (p *pump) pace() error {
 	const step = 50 * time.Millisecond
-	for p.inflation.exceeds(p.conn.server.limits.Load().InflateRate) {
+	from, began := p.onward.delivery.to.Other(), p.now
+	for waited := time.Duration(0); p.inflation.exceeds(p.conn.server.limits.Load().InflateRate); waited += step {
 		if p.conn.broken.Load() {
 			return net.ErrClosed
+		}
+		if waited == stallAfter { // what it sends meanwhile is not being read
+			p.conn.stall(from, true, began)
+			defer p.conn.stall(from, false, began)
 		}
 		time.Sleep(step)
 		p.now = p.conn.server.Now()

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -63,6 +64,11 @@ func New(c Config) *Server {
 		c.Now = func() time.Time { return start.Add(time.Since(start)) }
 	}
 	s := &Server{Config: c}
+	s.failures.log = c.Log
+	c.Caches = slices.Clone(c.Caches)
+	for i := range c.Caches {
+		c.Caches[i].Config.Panicked = func(err error) { s.failures.report(panicked, nil, err) }
+	}
 	if c.Shadow {
 		s.scorer = score.New(c.Caches)
 	} else {
@@ -71,7 +77,6 @@ func New(c Config) *Server {
 		s.engine = engine.New(cache)
 	}
 	s.SetLimits(c.Limits)
-	s.failures.log = c.Log
 	s.ending, s.end = context.WithCancel(context.Background())
 	return s
 }

@@ -12,6 +12,7 @@ import (
 // read before it reads again, so a query is scored before its answer can come.
 type tap struct {
 	src, dst  *net.TCPConn
+	delivery  *delivery
 	early     []byte
 	unsent    buffer
 	err       error
@@ -32,6 +33,8 @@ func (t *tap) Read(p []byte) (n int, _ error) {
 
 func (t *tap) flush() {
 	if t.unsent.len() > 0 {
+		t.delivery.beginWrite()
+		defer t.delivery.endWrite()
 		if _, err := t.dst.Write(t.unsent.bytes()); err != nil {
 			t.err = err
 		}
@@ -43,7 +46,7 @@ func (t *tap) flush() {
 // stream stops making sense, it returns nil and what is left for a tunnel.
 func (c *connection) shadow(from gnutella.End, early []byte) (rest []byte, err error) {
 	s, side := c.server, c.side(from)
-	t := &tap{src: c.legs[from], dst: c.legs[from.Other()], early: early}
+	t := &tap{src: c.legs[from], dst: c.legs[from.Other()], delivery: &c.deliveries[from.Other()], early: early}
 	defer func() {
 		if r := recover(); r != nil { // not even a bug may cost a shadowed link
 			s.failures.report(panicked, t.src.RemoteAddr(), fmt.Errorf("panic: %v\n%s", r, debug.Stack()))

@@ -90,7 +90,7 @@ func TestHalfClosedConnectionLivesWhileItDelivers(t *testing.T) {
 func openFiles(t *testing.T) int {
 	entries, err := os.ReadDir("/proc/self/fd")
 	if err != nil {
-		t.Skip("cannot count descriptors without /proc")
+		kit.Lacking(t, "cannot count descriptors without /proc")
 	}
 	sockets := 0
 	for _, entry := range entries {

@@ -107,14 +107,15 @@ func TestCountsEqualAnIndependentDecoders(t *testing.T) {
 	}
 	kit.Check(t, json.Unmarshal(kit.Must(os.ReadFile(kit.Path("testdata/expected.json"))), &expected))
 	for name, want := range expected {
-		t.Run(name, func(t *testing.T) {
-			path := kit.Path("testdata/" + name)
-			if name == "wild-2022.pcap" {
-				path = filepath.Join(cmp.Or(os.Getenv("GWPROXY_CAPTURES"), kit.Path("../shared/captures")), name)
-				if _, err := os.Stat(path); err != nil {
-					t.Skip("this capture holds other people's addresses and is not bundled: set GWPROXY_CAPTURES to its folder")
-				}
+		path := kit.Path("testdata/" + name)
+		if name == "wild-2022.pcap" {
+			path = filepath.Join(cmp.Or(os.Getenv("GWPROXY_CAPTURES"), kit.Path("../shared/captures")), name)
+			if _, err := os.Stat(path); err != nil {
+				t.Logf("%s holds other people's addresses and is not bundled: to add it, set GWPROXY_CAPTURES to its folder", name)
+				continue
 			}
+		}
+		t.Run(name, func(t *testing.T) {
 			got := replayed(t, kit.Must(os.ReadFile(path)))
 			for protocol, n := range want.Connections {
 				if got.Connections.ByName()[protocol] != n {

@@ -160,8 +160,7 @@ func (h *Host) Address(link string, other *Host, farLink, net4, net6 string) {
 	other.Sh(fmt.Sprintf(up, farLink, net4, net6, 2) + fmt.Sprintf("ip route add default via %s.1; ip route add default via %s::1", net4, net6))
 }
 
-// Supports skips the test unless a script that tries a kernel feature succeeds on the
-// host. No package can add one, so CI skips too.
+// Supports skips the test unless a script that tries a kernel feature succeeds on the host.
 func (h *Host) Supports(t testing.TB, feature, script string) {
 	t.Helper()
 	var out []byte
@@ -172,7 +171,7 @@ func (h *Host) Supports(t testing.TB, feature, script string) {
 	if !kernelRefusal.Match(out) {
 		t.Fatalf("%s: %v\n%s", script, err, out)
 	}
-	t.Skipf("this kernel lacks %s, so run scripts/test-kernel: %s", feature, out)
+	Lacking(t, "this kernel lacks %s, so run scripts/test-kernel: %s", feature, out)
 }
 
 var kernelRefusal = regexp.MustCompile(`Unknown device type|not supported|Could not process rule: No such file`)

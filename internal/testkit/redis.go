@@ -4,6 +4,7 @@ import (
 	"net"
 	"os"
 	"os/exec"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -26,19 +27,28 @@ func FreePort(t testing.TB) string {
 
 // NewRedis starts a server that ends with the test. portFlag is --port or --tls-port.
 func NewRedis(t testing.TB, portFlag string, flags ...string) *Redis {
+	return newRedis(t, nil, portFlag, append([]string{"--save", ""}, flags...))
+}
+
+// NewSentinel starts one that watches nothing. It must be able to write its file.
+func NewSentinel(t testing.TB, file string) *Redis {
+	return newRedis(t, []string{file, "--sentinel"}, "--port", nil)
+}
+
+func newRedis(t testing.TB, first []string, portFlag string, flags []string) *Redis {
 	port := FreePort(t)
 	r := &Redis{Address: "127.0.0.1:" + port, t: t}
-	r.args = append([]string{"--bind", "127.0.0.1", "--port", "0", portFlag, port, "--save", "", "--dir", t.TempDir()}, flags...)
+	r.args = slices.Concat(first, []string{"--bind", "127.0.0.1", "--port", "0", portFlag, port, "--dir", t.TempDir()}, flags)
 	r.Start()
 	t.Cleanup(r.Kill)
 	return r
 }
 
 // NewCluster starts three masters, and returns once they serve every slot.
-func NewCluster(t testing.TB) (nodes []*Redis) {
+func NewCluster(t testing.TB, flags ...string) (nodes []*Redis) {
 	create := []string{"--cluster", "create"}
 	for range 3 {
-		node := NewRedis(t, "--port", "--cluster-enabled", "yes", "--cluster-port", FreePort(t))
+		node := newNode(t, flags)
 		nodes, create = append(nodes, node), append(create, node.Address)
 	}
 	nodes[0].Do(append(create, "--cluster-yes")...)
@@ -46,6 +56,18 @@ func NewCluster(t testing.TB) (nodes []*Redis) {
 		Eventually(t, "the Cluster is whole", func() bool { return strings.Contains(node.Do("cluster", "info"), "cluster_state:ok") })
 	}
 	return nodes
+}
+
+func newNode(t testing.TB, flags []string) *Redis {
+	return NewRedis(t, "--port", append([]string{"--cluster-enabled", "yes", "--cluster-port", FreePort(t), "--repl-diskless-sync-delay", "0"}, flags...)...)
+}
+
+// NewReplica adds a replica to a Cluster's master, and returns once it has caught up.
+func NewReplica(t testing.TB, master *Redis, flags ...string) *Redis {
+	node, id := newNode(t, flags), strings.TrimSpace(master.Do("cluster", "myid"))
+	master.Do("--cluster", "add-node", node.Address, master.Address, "--cluster-slave", "--cluster-master-id", id)
+	Eventually(t, "the replica has caught up", func() bool { return strings.Contains(node.Do("info", "replication"), "master_link_status:up") })
+	return node
 }
 
 // Start starts the server again, on the same port.

@@ -2,6 +2,7 @@
 package testkit
 
 import (
+	"cmp"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -10,8 +11,9 @@ import (
 	"time"
 )
 
-// Patience is how long a test waits for something that should be immediate.
-const Patience = 20 * time.Second
+// Patience is how long a test waits for something that should be immediate. An emulator
+// needs longer, and sets GWPROXY_TEST_PATIENCE.
+var Patience = Must(time.ParseDuration(cmp.Or(os.Getenv("GWPROXY_TEST_PATIENCE"), "20s")))
 
 // Must returns v, and panics if there is an error.
 func Must[T any](v T, err error) T {

@@ -45,7 +45,7 @@ func startMember(far net.Listener, store *process, flags ...string) *process {
 }
 
 func (p *process) redis() redis.UniversalClient {
-	return must(must(fleet.ParseAddress("redis://"+p.listen, "", "")).Connect(context.Background()))
+	return must(must(fleet.ParseAddress("redis://"+p.listen, fleet.TLSFiles{}, "")).Connect(context.Background()))
 }
 
 func (p *process) info(field string) float64 {
