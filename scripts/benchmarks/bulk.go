@@ -16,7 +16,7 @@ func bulk() {
 			relay := start()
 			client := dial(relay.listen)
 			must(io.WriteString(client, request))
-			server, before := must(far.Accept()), relay.cpu()
+			server, before := accept(far), relay.cpu()
 			must(io.ReadFull(server, make([]byte, len(request))))
 			go func() {
 				defer server.Close()

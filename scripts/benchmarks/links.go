@@ -4,8 +4,11 @@ package main
 
 import (
 	"encoding/binary"
+	"errors"
 	"net"
+	"os"
 	"strconv"
+	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/servent"
@@ -16,11 +19,29 @@ type link struct{ inside, outside *servent.Link }
 
 func openLinks(n int, through string, far net.Listener, deflate bool) (links []link) {
 	for range n {
-		client, accepted := dial(through), make(chan *servent.Link)
-		go func() { accepted <- must(servent.Handshake(must(far.Accept()), gnutella.Server, deflate)) }()
-		links = append(links, link{must(servent.Handshake(client, gnutella.Client, deflate)), <-accepted})
+		links = append(links, shake(dial(through), far, deflate))
 	}
 	return links
+}
+
+func shake(client net.Conn, far net.Listener, deflate bool) link {
+	accepted := make(chan *servent.Link)
+	go func() { accepted <- must(servent.Handshake(accept(far), gnutella.Server, deflate)) }()
+	return link{must(servent.Handshake(bounded(client), gnutella.Client, deflate)), <-accepted}
+}
+
+// patience bounds every wait, so that a proxy that loses bytes fails a benchmark instead
+// of hanging it.
+const patience = 10 * time.Minute
+
+func accept(l net.Listener) net.Conn {
+	check(l.(*net.TCPListener).SetDeadline(time.Now().Add(patience)))
+	return bounded(must(l.Accept()))
+}
+
+func bounded(conn net.Conn) net.Conn {
+	check(conn.SetDeadline(time.Now().Add(patience + 4**lasting)))
+	return conn
 }
 
 func closeLinks(links []link) {
@@ -32,8 +53,12 @@ func closeLinks(links []link) {
 
 // receive calls visit with each frame until the link ends.
 func receive(l *servent.Link, visit func(gnutella.Frame)) {
-	for f, err := l.Receive(); err == nil; f, err = l.Receive() {
+	f, err := l.Receive()
+	for ; err == nil; f, err = l.Receive() {
 		visit(f)
+	}
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		panic(err)
 	}
 }
 

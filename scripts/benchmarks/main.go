@@ -14,11 +14,12 @@ import (
 )
 
 var (
-	gwproxy = flag.String("gwproxy", "", "the binary to measure")
-	work    = flag.String("work", "", "a scratch folder")
-	rounds  = flag.Int("rounds", 3, "times that each pair is run")
-	lasting = flag.Duration("time", 5*time.Second, "length of one measurement")
-	minutes = flag.Int("capture-minutes", 95, "length of the capture for replay; 95 make 500 MB")
+	gwproxy   = flag.String("gwproxy", "", "the binary to measure")
+	work      = flag.String("work", "", "a scratch folder")
+	rounds    = flag.Int("rounds", 3, "times that each pair is run")
+	lasting   = flag.Duration("time", 5*time.Second, "length of one measurement")
+	onlyScale = flag.Int("scale", 0, "for stalls: only 1 or 10 times the default cache")
+	minutes   = flag.Int("capture-minutes", 95, "length of the capture for replay; 95 make 500 MB")
 )
 
 var loads = []struct {
@@ -27,7 +28,7 @@ var loads = []struct {
 }{
 	{"paced", paced}, {"bulk", bulk}, {"saturated", saturated}, {"deflated", saturatedDeflated}, {"engine", engineAlone},
 	{"links", manyLinks}, {"recompression", recompression}, {"replay", replayBesideTshark}, {"fleet", fleetOnRedis},
-	{"routed", routed}, {"takeover", takeover},
+	{"stalls", stalls}, {"routed", routed}, {"takeover", takeover},
 }
 
 func main() {

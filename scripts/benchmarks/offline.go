@@ -57,7 +57,7 @@ func recompression() {
 		far := listen()
 		gateway := startGateway(far, "--settle", "4m")
 		client := dial(gateway.listen)
-		server := must(far.Accept())
+		server := accept(far)
 		arrived := make(chan int64)
 		go func() { n, _ := io.Copy(io.Discard, server); arrived <- n }()
 		go io.Copy(io.Discard, client) //nolint:errcheck // ends with the connection

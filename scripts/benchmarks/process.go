@@ -65,7 +65,7 @@ func dial(address string) (conn net.Conn) {
 		conn, err = net.Dial("tcp", address)
 		return err == nil
 	})
-	return conn
+	return bounded(conn)
 }
 
 func startGateway(upstream net.Listener, flags ...string) *process {

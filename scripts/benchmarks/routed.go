@@ -106,16 +106,22 @@ func listenBare(s *scope, r router) (l bareListener) {
 	s.Cleanup(func() { unix.Close(l.fd) })
 	check(unix.SetsockoptInt(l.fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 1<<20))
 	check(unix.SetsockoptString(l.fd, unix.SOL_TCP, unix.TCP_CONGESTION, "reno")) // pacing would move work to timers
+	limitWaits(l.fd)                                                              // accepted sockets inherit this
 	check(unix.Bind(l.fd, &unix.SockaddrInet4{Addr: [4]byte(net.ParseIP(kit.OutsideIP).To4())}))
 	check(unix.Listen(l.fd, 16))
 	l.addr = must(unix.Getsockname(l.fd))
 	return l
 }
 
+func limitWaits(fd int) {
+	check(unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_RCVTIMEO, new(unix.NsecToTimeval(int64(patience)))))
+}
+
 // connect must run on the inside host.
 func (l bareListener) connect() (client, server int) {
 	client = must(unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0))
 	check(unix.SetsockoptInt(client, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 1<<20))
+	limitWaits(client)
 	check(unix.Connect(client, l.addr))
 	server, _, err := unix.Accept4(l.fd, unix.SOCK_CLOEXEC)
 	check(err)
