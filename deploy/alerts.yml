@@ -39,7 +39,7 @@ groups:
         expr: gwproxy_store_up == 0
         for: 5m
         labels: {severity: warning}
-        annotations: {summary: The fleet's store is down, slow or unusable. The gateway caches on its own.}
+        annotations: {summary: "The fleet's store is down, slow or unusable. The gateway caches on its own."}
       - alert: GwproxyReloadFailed
         expr: gwproxy_reload_ok == 0
         for: 5m

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -54,9 +55,9 @@ func TestSitesKeepTheirPrivateAddressesApart(t *testing.T) {
 
 func TestAnswersOutlastTheIndexInAFullStore(t *testing.T) {
 	t.Parallel()
-	store := kit.NewRedis(t, "--port", "--maxmemory", "4mb", "--maxmemory-policy", "volatile-ttl")
+	store := kit.NewRedis(t, "--port", "--maxmemory", "3mb", "--maxmemory-policy", "volatile-ttl")
 	a, b := pair(t, store)
-	const answers, newest = 2500, 250
+	const answers, newest, atOnce = 1000, 250, 50
 	hit := func(n int) gnutella.Frame {
 		var files []gnutella.Result
 		for i := range 8 {
@@ -64,11 +65,19 @@ func TestAnswersOutlastTheIndexInAFullStore(t *testing.T) {
 		}
 		return gnutella.AppendFrame(nil, kit.MUID(n), gnutella.TypeHit, 3, 0, gnutella.AppendHit(nil, gnutella.Hit{}, files))
 	}
-	for n := range answers {
-		a.inside.Tell(a.outside, kit.Query(n, fmt.Sprint("song ", n)))
-		a.outside.Tell(a.inside, hit(n))
+	for first := 0; first < answers; first += atOnce {
+		kit.Check(t, errors.Join(a.inside.SetDeadline(time.Now().Add(kit.Patience)), a.outside.SetDeadline(time.Now().Add(kit.Patience))))
+		var hits [][]byte
+		for n := first; n < first+atOnce; n++ {
+			a.inside.Say(kit.Query(n, fmt.Sprint("song ", n)))
+			hits = append(hits, hit(n))
+		}
+		for range atOnce { // in any order, since each waits for the store
+			kit.Must(a.outside.Receive())
+		}
+		a.outside.Tell(a.inside, hits...)
+		kit.Eventually(t, "they are published", func() bool { return a.events("published") >= float64(first+atOnce) })
 	}
-	a.learn(answers, "the last", "a.ogg")
 	kit.Eventually(t, "the index is written", func() bool {
 		before := numberAfter(store.Do("info", "commandstats"), "cmdstat_getex:calls=")
 		time.Sleep(300 * time.Millisecond)
@@ -77,6 +86,7 @@ func TestAnswersOutlastTheIndexInAFullStore(t *testing.T) {
 	if numberAfter(store.Do("info", "stats"), "evicted_keys:") == 0 {
 		t.Fatal("the store was never full")
 	}
+	kit.Check(t, b.inside.SetDeadline(time.Now().Add(kit.Patience)))
 	for n := answers - newest; n < answers; n++ {
 		b.inside.Say(kit.Query(answers+n, fmt.Sprint("song ", n)))
 	}
