@@ -16,7 +16,7 @@ import (
 const (
 	renewEvery  = 500 * time.Millisecond
 	repairEvery = 3 * time.Second
-	stuckAfter  = 2500 * time.Millisecond
+	stuckAfter  = 5 // renewals, and not a time, which a frozen process would also exceed
 	sampleEvery = 10 * time.Second
 	samplesKept = 360
 )
@@ -39,7 +39,6 @@ func (d *Daemon) startChores() {
 		})
 	}
 	d.sample()
-	d.ping()
 	every(&d.chores, renewEvery, d.renew)
 	every(&d.chores, repairEvery, d.repair)
 	every(&d.chores, time.Second, d.trimmer())
@@ -58,14 +57,14 @@ func (d *Daemon) ping() {
 	for _, e := range d.Engines() {
 		e.Ping()
 	}
-	d.pingedAt.Store(int64(time.Since(d.started)))
+	d.unpinged.Store(0)
 }
 
 // renew holds the lease, and feeds the watchdog, only while the proxy can serve. It goes
 // by the latest ping, and never waits for an engine itself.
 func (d *Daemon) renew() {
 	var err error
-	if stuck := time.Since(d.started)-time.Duration(d.pingedAt.Load()) > stuckAfter; stuck {
+	if d.unpinged.Add(1) > stuckAfter {
 		err = errStuck
 	} else if notifySystemd("WATCHDOG=1"); !d.HasRoom() {
 		err = errFull

@@ -51,7 +51,7 @@ type Daemon struct {
 	stopChores   context.CancelFunc
 	chores       sync.WaitGroup
 	exempt       atomic.Pointer[[]netip.Prefix]
-	pingedAt     atomic.Int64 // when the engines last answered, as time since the start
+	unpinged     atomic.Int32 // renewals since the engines last answered
 	takeFailedAt time.Time    // of the last that was logged
 
 	mu        sync.Mutex // never held across anything that can wait

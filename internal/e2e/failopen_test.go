@@ -83,14 +83,14 @@ func TestKillResetsBusyLinksWithNoWrongByte(t *testing.T) {
 }
 
 func TestKillResetsIdleLinksAtOnce(t *testing.T) {
-	eachOf(t, func(t *testing.T, n kit.Network, method string) {
+	eachMethod(t, func(t *testing.T, n kit.Network, method string) {
 		g := hijack(t, n, "--intercept", method)
 		inside, outside := expectCaching(t, n.Inside, listenOutside(t, n, kit.OutsideIP))
 		kit.Check(t, errors.Join(inside.Conn.(*net.TCPConn).SetKeepAlive(false), outside.Conn.(*net.TCPConn).SetKeepAlive(false)))
 		g.kill()
 		kit.ExpectReset(t, inside.Conn)
 		kit.ExpectReset(t, outside.Conn)
-	}, "inline", "tproxy")
+	})
 }
 
 // Both ends miss the resets of the kill, and go on sending.

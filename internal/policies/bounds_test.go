@@ -1,3 +1,7 @@
+//go:build !race
+
+// These loads are large and have one goroutine, so the race detector would only slow them.
+
 package policies
 
 import (

@@ -100,10 +100,7 @@ func (h *hooks) mtu(l link) int {
 // Watch puts the programs on the inside interfaces, given all of the router's, and
 // reports whether another program had removed anything. Calls must not overlap.
 func (t *Tap) Watch(insides, all []netlink.Link) (repaired bool, err error) {
-	if !slices.ContainsFunc(all, t.isCable) {
-		t.CutAll()
-		repaired, err = true, t.wire()
-	}
+	repaired, err = t.keepCable()
 	for _, l := range insides {
 		t.hooks.names[l.Attrs().Name] = true
 	}
@@ -112,9 +109,6 @@ func (t *Tap) Watch(insides, all []netlink.Link) (repaired bool, err error) {
 	for _, l := range all {
 		if mtus[uint32(l.Attrs().Index)] = l.Attrs().MTU; t.hooks.names[l.Attrs().Name] {
 			present[l.Attrs().Name], wanted = true, append(wanted, hooksFor(l, all)...)
-		} else if t.isCable(l) {
-			_, failure := attach(t.router, l, parents[inside], t.programs["from_cable"])
-			err = errors.Join(err, failure)
 		}
 	}
 	if len(t.hooks.names) > len(present)+namesKept {
@@ -154,6 +148,15 @@ func (t *Tap) RemoveLeftovers() error {
 	return err
 }
 
-func (t *Tap) isCable(l netlink.Link) bool {
-	return l.Attrs().Index == t.cable && l.Attrs().RawFlags&unix.IFF_UP != 0
+// keepCable asks the kernel afresh, since a listing can be older than the cable.
+func (t *Tap) keepCable() (repaired bool, err error) {
+	cable, err := t.router.LinkByIndex(t.cable)
+	if _, gone := errors.AsType[netlink.LinkNotFoundError](err); gone || err == nil && cable.Attrs().RawFlags&unix.IFF_UP == 0 {
+		t.CutAll()
+		return true, t.wire()
+	}
+	if err != nil {
+		return false, err
+	}
+	return attach(t.router, cable, parents[inside], t.programs["from_cable"])
 }
