@@ -33,6 +33,7 @@ func (in *Interceptor) Install() (err error) {
 	if err := in.choose(s); err != nil {
 		return err
 	}
+	in.sides.Store(s)
 	go in.watcher.run(in.followInterfaces)
 	return nil
 }

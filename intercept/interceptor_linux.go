@@ -21,17 +21,18 @@ type Interceptor struct {
 	config      Config // Install settles its Method and Lease
 	listener    *net.TCPListener
 	addr        netip.AddrPort
-	transparent error              // why the listener cannot take TPROXY connections
-	dialed      sync.Map           // of ownDial
-	firewalls   map[bool]*firewall // by whether for IPv6
-	diverter    diverter           // nil before Install, and for None
-	sides       atomic.Pointer[sides]
-	detouring   atomic.Int32 // failed dials that wait for the firewall
+	transparent error                 // why the listener cannot take TPROXY connections
+	dialed      sync.Map              // of ownDial
+	firewalls   map[bool]*firewall    // by whether for IPv6
+	diverter    diverter              // nil before Install, and for None
+	sides       atomic.Pointer[sides] // as the diverter has last followed them
+	detouring   atomic.Int32          // failed dials that wait for the firewall
 
 	mu       sync.Mutex // held while anything installed changes
 	claim    net.Listener
 	watcher  *watcher
-	repaired bool // by the watcher, since the last Repair
+	seen     *sides // as last listed
+	repaired bool   // by the watcher, since the last Repair
 }
 
 // A diverter is what a method has installed. Only renew and release are called
@@ -190,6 +191,7 @@ func (in *Interceptor) Repair() (repaired bool, err error) {
 		s, err := in.currentSides()
 		if err == nil {
 			repaired, err = d.repair(s)
+			in.sides.Store(s)
 		}
 		repaired, in.repaired = repaired || in.repaired, false
 		return err

@@ -148,7 +148,7 @@ func findEntrances(c Config) []string {
 // currentSides looks again only after a change, since a router may have a million routes.
 func (in *Interceptor) currentSides() (*sides, error) {
 	if !in.watcher.stale.Swap(false) {
-		return in.sides.Load(), nil
+		return in.seen, nil
 	}
 	s, err := findSides(in.config)
 	for tries := 0; errors.Is(err, netlink.ErrDumpInterrupted) && tries < 10; tries++ {
@@ -158,7 +158,7 @@ func (in *Interceptor) currentSides() (*sides, error) {
 		in.watcher.stale.Store(true)
 		return nil, err
 	}
-	in.sides.Store(s)
+	in.seen = s
 	return s, nil
 }
 
@@ -169,6 +169,7 @@ func (in *Interceptor) followInterfaces() {
 			return err
 		}
 		repaired, err := d.follow(s)
+		in.sides.Store(s)
 		in.repaired = in.repaired || repaired
 		return err
 	})
