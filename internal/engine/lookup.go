@@ -112,9 +112,9 @@ func (c *lookup) servable() bool {
 }
 
 // ownIsSpoiled reports whether the neighbor is known to have an answer that cannot be kept.
-// No other entry can stand in for that.
+// No other neighbor's can stand in for that.
 func (c *lookup) ownIsSpoiled(q *question) bool {
-	if c.served[0].entry.Key().Equal(q.key) {
+	if !slices.ContainsFunc(c.served, func(s served) bool { return s.entry.Key().Neighbor != q.key.Neighbor }) {
 		return false
 	}
 	own := c.shard.table.Get(q.key, c.query.Now)

@@ -58,6 +58,9 @@ func (n *end) withoutSpeed(f gnutella.Frame) gnutella.Frame {
 }
 
 func fastEnough(hitPayload []byte, minSpeed uint16) bool {
+	if minSpeed == 0 {
+		return true
+	}
 	speed, ok := gnutella.HitSpeed(hitPayload)
 	return !ok || speed >= uint32(minSpeed)
 }
