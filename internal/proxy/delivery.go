@@ -38,8 +38,7 @@ func (d *delivery) beginWrite() {
 		d.mu.Lock()
 		defer d.mu.Unlock()
 		d.since, d.last = d.conn.server.Now(), look{}
-		// The first look comes soon, so that this write has a full wait after it.
-		time.AfterFunc(stallAfter/8, d.check)
+		time.AfterFunc(stallAfter, d.check)
 	}
 }
 
@@ -64,7 +63,8 @@ func (d *delivery) check() {
 	if !stalled && !d.last.at.IsZero() {
 		d.since = d.last.at
 	}
-	if d.last = now; !stalled && delivered == sent && ended == now.writes {
+	idle := !stalled && delivered == sent && now.writes == d.last.writes
+	if d.last = now; idle {
 		// A write that began meanwhile has not armed a look of its own.
 		if d.watched.Store(false); d.begun.Load() == now.writes || !d.watched.CompareAndSwap(false, true) {
 			return
