@@ -83,32 +83,33 @@ func (e *Engine) keepBudget(now time.Time) {
 
 func (e *Engine) keepRoom(r room, now time.Time) {
 	for more := true; more && e.budget.used[r].Load() > e.budget.limit[r].Load(); {
-		more = e.nextToGiveWay(r, now).giveWay(r, now)
+		next, claim := e.nextToGiveWay(r, now)
+		more = next.giveWay(r, claim, now)
 	}
 }
 
 // nextToGiveWay is a shard in which something has expired, or else the one with the highest claim.
-func (e *Engine) nextToGiveWay(r room, now time.Time) *shard {
+func (e *Engine) nextToGiveWay(r room, now time.Time) (_ *shard, claim int64) {
 	next, highest := e.shards[0], int64(math.MinInt64)
 	for _, s := range e.shards {
 		if s.account.expires[r].Load() <= now.UnixNano() {
-			return s
+			return s, math.MaxInt64 // so that nothing else is taken, if that has gone meanwhile
 		}
 		if claim := s.account.claim[r].Load(); claim > highest {
 			next, highest = s, claim
 		}
 	}
-	return next
+	return next, highest
 }
 
 // giveWay reports false if the shard has nothing to give, as when a policy's own memory
 // takes all the room.
-func (s *shard) giveWay(r room, now time.Time) bool {
+func (s *shard) giveWay(r room, chosenFor int64, now time.Time) bool {
 	s.mu.Lock()
 	defer s.unlock()
 	switch claim, expires := s.claim(r); {
-	case claim != s.account.claim[r].Load() || expires != s.account.expires[r].Load():
-		s.stateClaims() // an entry has been used since, so another shard may be due
+	case claim < chosenFor && expires > now.UnixNano():
+		s.stateClaims() // an entry has been used or has left since, so another shard may be due
 	case expires == math.MaxInt64:
 		return false
 	case r == missRoom:
