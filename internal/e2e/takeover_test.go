@@ -371,6 +371,9 @@ func TestUnsureConnectionsCrossUntaken(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			n := inlineNetwork(t)
+			// Even with no gateway, Linux takes offloaded segments with an extension header
+			// for too big to forward, and the connection crawls.
+			n.Inside.Sh("ip link set eth0 gso_max_segs 1")
 			const fastOpenWithoutCookies = "fastopen=1543"
 			setTCP(n.Inside, fastOpenWithoutCookies)
 			setTCP(n.Outside, fastOpenWithoutCookies)
