@@ -3,6 +3,7 @@ package gnutella
 import (
 	"bytes"
 	"io"
+	"slices"
 	"sync"
 
 	"github.com/klauspost/compress/zlib"
@@ -88,6 +89,25 @@ func (g GGEP) All(yield func(Extension) bool) {
 	}
 }
 
+// appendWithout appends the block less some extensions, or nothing if it has no others.
+func (g GGEP) appendWithout(dst []byte, ids ...string) []byte {
+	last := -1
+	for rest := g.entries; len(rest) > 0; {
+		ext, after, _ := cutExtension(rest)
+		if !slices.Contains(ids, string(ext.ID)) {
+			if last < 0 {
+				dst = append(dst, ggepMagic)
+			}
+			last, dst = len(dst), append(dst, rest[:len(rest)-len(after)]...)
+		}
+		rest = after
+	}
+	if last >= 0 {
+		dst[last] |= ggepLast
+	}
+	return dst
+}
+
 func cutExtension(p []byte) (ext Extension, rest []byte, ok bool) {
 	if len(p) == 0 {
 		return Extension{}, nil, false
@@ -124,21 +144,25 @@ func (e Extension) Value() (value []byte, err error) {
 	if e.flags&ggepZlib == 0 {
 		return value, nil
 	}
+	return inflateSmall(value, maxGGEPValue)
+}
+
+// inflateSmall inflates a whole zlib stream that holds at most limit bytes.
+func inflateSmall(p []byte, limit int) (_ []byte, err error) {
 	z, _ := inflaters.Get().(io.ReadCloser)
 	if z == nil {
-		z, err = zlib.NewReader(bytes.NewReader(value))
+		z, err = zlib.NewReader(bytes.NewReader(p))
 	} else {
-		err = z.(zlib.Resetter).Reset(bytes.NewReader(value), nil)
+		err = z.(zlib.Resetter).Reset(bytes.NewReader(p), nil)
 	}
 	if err != nil {
 		return nil, ErrMalformed
 	}
 	defer inflaters.Put(z)
-	value, err = io.ReadAll(io.LimitReader(z, maxGGEPValue+1))
-	if err != nil || len(value) > maxGGEPValue {
+	if p, err = io.ReadAll(io.LimitReader(z, int64(limit)+1)); err != nil || len(p) > limit {
 		return nil, ErrMalformed
 	}
-	return value, nil
+	return p, nil
 }
 
 // inflaters are reused, since one costs 40 KiB and a frame can hold thousands of values.
