@@ -85,6 +85,14 @@ func (s *Scorer) Runs(now time.Time) (all []stats.Run) {
 	return all
 }
 
+// Results returns how many results askers have really got, and how many of those they
+// would still get in one run.
+func (s *Scorer) Results(run int) (really, kept uint64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.runs[run].real, s.runs[run].both
+}
+
 // Link is one link, as every run knows it.
 type Link struct {
 	scorer *Scorer

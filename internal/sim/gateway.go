@@ -1,13 +1,11 @@
 package sim
 
 import (
-	"time"
+	"cmp"
 
-	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/chart"
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/policies"
-	"github.com/gwproxy/gwproxy/internal/score"
 	"github.com/gwproxy/gwproxy/internal/stats"
 )
 
@@ -23,64 +21,22 @@ var gatewayExperiment = Experiment{
 		count("files", 1_000_000, 25_000, 10, 1e8, "files that are searched for"),
 		number("holding", 0.007, 0, 0.1, "chance that a host has a given file"),
 		number("skew", 0, 0, 3, "Zipf exponent of the files' popularity; 0 calibrates it"),
+		count("leaves", 30, 30, 0, 300, "living load: leaves of each ultrapeer"),
+		number("stay", 60, 1, 1e6, "living load: minutes that a host or a link stays, on average"),
+		number("share", 600, 1, 1e6, "living load: minutes after which a host replaces a file"),
+		number("duplicates", 0.05, 0, 1, "living load: share of queries that come again by the same link, and again by any"),
+		number("mesh", 1, 0, 8, "living load: links from a neighbor to other possible neighbors, on average"),
+		number("throttling", 0.5, 0, 1, "living load: share of ultrapeers that drop a text that they have just seen"),
+		count("last-hop-qrp", 0, 0, 0, 1, "living load: 1 if the inside servents, unlike the paper's, route a last hop by QRP"),
+		number("jump", 10, 1, 1000, "living load: factor by which churn jumps, in the runs that show self-correction"),
 	},
 }
 
 const paperForwardMissRatio = 0.580
 
-// A trial is one cache on the gateway's traffic.
-type trial struct {
-	mode            engine.Mode
-	policy, profile string
-	paperLifetime   bool
-
-	warm, end stats.Run // the counters after the warm-up, and at the end
-	overTime  []chart.Point
-}
-
-func (t *traffic) try(share float64, tr *trial) {
-	rules, _ := engine.Profile(tr.profile)
-	if paper, _ := engine.Profile("paper"); tr.paperLifetime {
-		rules.Lifetime = paper.Lifetime
-	}
-	setup, _ := policies.Setup(tr.mode, tr.policy, tr.profile, rules, policies.Defaults()) // the names are our own
-	scorer := score.New([]stats.Setup{setup})
-	var links []*score.Link
-	for _, ends := range t.links {
-		links = append(links, scorer.Open(ends))
-	}
-	minutes := func(m float64) time.Duration { return time.Duration(m * float64(time.Minute)) }
-	warm, step := minutes(t.run.Parameters["warm-up"]), minutes(t.run.Parameters["warm-up"]+t.run.Parameters["minutes"])/30
-	var last stats.Cache
-	now, warmed, next := epoch, false, step
-	t.play(share, func(link int, from engine.Side, f gnutella.Frame, at time.Time) {
-		if now = at; !warmed && at.Sub(epoch) >= warm {
-			tr.warm, warmed = scorer.Runs(at)[0], true
-		}
-		if at.Sub(epoch) >= next {
-			c := scorer.Runs(at)[0].Cache
-			tr.overTime = append(tr.overTime, chart.Point{X: next.Minutes(), Y: ratio(c.Miss-last.Miss, c.Cacheable()-last.Cacheable())})
-			last, next = c, next+step
-		}
-		links[link].Frame(from, f, at)
-	})
-	tr.end = scorer.Runs(now)[0]
-}
-
-// of returns a counter's growth in the measured time.
-func (t *trial) of(counter func(stats.Run) uint64) float64 {
-	return float64(counter(t.end) - counter(t.warm))
-}
-
-func (t *trial) missRatio() float64 {
-	return ratio(t.of(func(r stats.Run) uint64 { return r.Cache.Miss }), t.of(func(r stats.Run) uint64 { return r.Cache.Cacheable() }))
-}
-
-func (t *trial) recall() float64 {
-	if t.end.Recall == nil {
-		return 0
-	}
-	return *t.end.Recall
+func paperLifetime(rules *engine.Rules) {
+	paper, _ := engine.Profile("paper")
+	rules.Lifetime = paper.Lifetime
 }
 
 func queriesIn(r stats.Run) uint64      { return r.Queries.FromOutside }
@@ -92,10 +48,11 @@ func hitsOut(r stats.Run) uint64        { return r.Hits.ToOutside }
 func runGateway(r *Run) error {
 	left := r.calibrate("forward_miss_ratio", paperForwardMissRatio, func(skew, share float64) float64 {
 		tr := trial{mode: engine.Forward, policy: policies.Default, profile: "paper"}
-		newTraffic(r, skew).try(share, &tr)
-		return tr.missRatio()
+		tr.play(r, newTraffic(r, skew), share)
+		return tr.measured().missRatio()
 	})
-	r.Notes = append(r.Notes, "The paper's figures and reach's use the paper's profile. Hosts keep their files, so recall shows only what the rules lose.")
+	r.Notes = append(r.Notes, "Figures from default_ on are of the living load. The others are of the paper's plain one, where hosts keep their files, so recall shows only what the rules lose.",
+		"The paper's figures and reach_ use the paper's profile. safe_reach_ uses safe with --lifetime 30m.")
 	traffic := newTraffic(r, r.Parameters["skew"])
 	if r.CaptureOnly {
 		return traffic.writeCapture(left)
@@ -104,50 +61,52 @@ func runGateway(r *Run) error {
 	reverse := &trial{mode: engine.Reverse, policy: policies.Default, profile: "paper"}
 	safe := &trial{mode: engine.Forward, policy: policies.Default, profile: "safe"}
 	reach := &trial{mode: engine.Forward, policy: "reach", profile: "paper"}
-	safeReach := &trial{mode: engine.Forward, policy: "reach", profile: "safe", paperLifetime: true}
-	trials := []*trial{reach, safeReach, forward, reverse, safe}
+	safeReach := &trial{mode: engine.Forward, policy: "reach", profile: "safe", change: paperLifetime}
+	life := newLivingTrials(traffic)
+	trials := append(life.all(), reach, safeReach, forward, reverse, safe)
 	var err error
 	inParallel(len(trials)+1, func(i int) {
 		if share := left / float64(len(trials)+1); i < len(trials) {
-			traffic.try(share, trials[i])
+			trials[i].play(r, cmp.Or(trials[i].load, load(traffic)), share)
 		} else if r.Capture != nil {
 			err = traffic.writeCapture(share)
 		}
 	})
 
-	cut := func(t *trial) float64 { return 1 - ratio(t.of(queriesOut), t.of(queriesRelayed)) }
-	r.share("forward_miss_ratio", forward.missRatio(), paperForwardMissRatio)
-	r.share("reverse_miss_ratio", reverse.missRatio(), 0.561)
-	r.share("forward_hit_saving", 1-ratio(forward.of(hitsIn), forward.of(hitsOut)), 0.416)
-	r.share("reverse_hit_saving", 1-ratio(reverse.of(hitsIn), reverse.of(hitsOut)), 0.466)
-	r.share("forward_wan_query_cut", cut(forward), 0.452)
-	r.share("reverse_recall", reverse.recall())
-	r.share("safe_wan_query_cut", cut(safe))
-	r.share("safe_recall", safe.recall())
-	r.share("reach_wan_query_cut", cut(reach))
-	r.share("reach_recall", reach.recall())
-	r.share("safe_reach_wan_query_cut", cut(safeReach))
-	r.share("safe_reach_recall", safeReach.recall())
+	out, in := forward.measured(), reverse.measured()
+	r.share("forward_miss_ratio", out.missRatio(), paperForwardMissRatio)
+	r.share("reverse_miss_ratio", in.missRatio(), 0.561)
+	r.share("forward_hit_saving", 1-ratio(out.of(hitsIn), out.of(hitsOut)), 0.416)
+	r.share("reverse_hit_saving", 1-ratio(in.of(hitsIn), in.of(hitsOut)), 0.466)
+	r.share("forward_wan_query_cut", out.cut(), 0.452)
+	r.share("reverse_recall", in.recall())
+	r.share("safe_wan_query_cut", safe.measured().cut())
+	r.share("safe_recall", safe.measured().recall())
+	r.share("reach_wan_query_cut", reach.measured().cut())
+	r.share("reach_recall", reach.measured().recall())
+	r.share("safe_reach_wan_query_cut", safeReach.measured().cut())
+	r.share("safe_reach_recall", safeReach.measured().recall())
 
 	// Table 1's identities, each as measured over predicted.
 	others := 0.0
 	for _, siblings := range traffic.siblings {
 		others += float64(len(siblings)) / float64(len(traffic.siblings))
 	}
-	relayed := (forward.of(queriesIn) - reverse.of(func(r stats.Run) uint64 { return r.Cache.Bypass })) * others
-	r.amount("table1_relayed_queries", ratio(forward.of(queriesRelayed), relayed), 1)
-	r.amount("table1_forward_outbound_queries", ratio(forward.of(queriesOut), relayed*forward.missRatio()), 1)
-	r.amount("table1_reverse_outbound_queries", ratio(reverse.of(queriesOut), relayed*reverse.missRatio()), 1)
-	r.amount("table1_hits_to_outside", ratio(reverse.of(hitsOut), forward.of(hitsOut)), 1)
-	r.amount("hits_per_relayed_query", ratio(forward.of(hitsOut), forward.of(queriesRelayed)), 0.069)
+	relayed := (out.of(queriesIn) - in.of(func(r stats.Run) uint64 { return r.Cache.Bypass })) * others
+	r.amount("table1_relayed_queries", ratio(out.of(queriesRelayed), relayed), 1)
+	r.amount("table1_forward_outbound_queries", ratio(out.of(queriesOut), relayed*out.missRatio()), 1)
+	r.amount("table1_reverse_outbound_queries", ratio(in.of(queriesOut), relayed*in.missRatio()), 1)
+	r.amount("table1_hits_to_outside", ratio(in.of(hitsOut), out.of(hitsOut)), 1)
+	r.amount("hits_per_relayed_query", ratio(out.of(hitsOut), out.of(queriesRelayed)), 0.069)
 
 	r.Charts = []chart.Chart{{
 		Title: "Miss ratio over time", X: chart.Axis{Title: "minutes"}, Y: shareAxis("miss ratio"),
 		Series: []chart.Series{
-			{Name: "forward", Points: forward.overTime}, {Name: "reverse", Points: reverse.overTime},
-			{Name: "forward, safe", Points: safe.overTime}, {Name: "reach", Points: reach.overTime},
-			{Name: "reach, safe at the paper's lifetime", Points: safeReach.overTime},
+			{Name: "forward", Points: forward.overTime(span.missRatio)}, {Name: "reverse", Points: reverse.overTime(span.missRatio)},
+			{Name: "forward, safe", Points: safe.overTime(span.missRatio)}, {Name: "reach", Points: reach.overTime(span.missRatio)},
+			{Name: "reach, safe at the paper's lifetime", Points: safeReach.overTime(span.missRatio)},
 		},
 	}}
+	life.report(r)
 	return err
 }

@@ -23,13 +23,15 @@ func (t *traffic) writeCapture(share float64) error {
 		err = cmp.Or(err, file.Write(&s))
 	}
 	const headers = "X-Ultrapeer: True\r\nListen-IP: 0.0.0.0:6346\r\n\r\n"
-	for link := range t.links {
-		for turn, block := range []string{"", "", "GNUTELLA CONNECT/0.6\r\n" + headers, "GNUTELLA/0.6 200 OK\r\n" + headers, "GNUTELLA/0.6 200 OK\r\n\r\n"} {
-			send(link, engine.Side(turn%2), capture.Segment{Time: epoch, SYN: block == "", Payload: []byte(block)})
-		}
-	}
-	t.play(share, func(link int, from engine.Side, f gnutella.Frame, at time.Time) {
-		send(link, from, capture.Segment{Time: at, Payload: f})
+	t.play(share, wire{
+		open: func(link int, _ [2]engine.Endpoint, at time.Time) {
+			for turn, block := range []string{"", "", "GNUTELLA CONNECT/0.6\r\n" + headers, "GNUTELLA/0.6 200 OK\r\n" + headers, "GNUTELLA/0.6 200 OK\r\n\r\n"} {
+				send(link, engine.Side(turn%2), capture.Segment{Time: at, SYN: block == "", Payload: []byte(block)})
+			}
+		},
+		frame: func(link int, from engine.Side, f gnutella.Frame, at time.Time) {
+			send(link, from, capture.Segment{Time: at, Payload: f})
+		},
 	})
 	return err
 }

@@ -156,6 +156,17 @@ func (w weights) draw(random *rand.Rand) int {
 	return rank
 }
 
+// share returns the chance of a rank, which is 0 beyond the last.
+func (w weights) share(rank int) float64 {
+	switch {
+	case rank >= len(w):
+		return 0
+	case rank == 0:
+		return w[0] / w[len(w)-1]
+	}
+	return (w[rank] - w[rank-1]) / w[len(w)-1]
+}
+
 // mix hashes numbers, for facts that must be the same whenever they are looked up.
 func mix(values ...uint64) (h uint64) {
 	for _, v := range values {

@@ -1,9 +1,9 @@
 package sim
 
 import (
-	"container/heap"
 	"encoding/base32"
 	"encoding/binary"
+	"iter"
 	"math"
 	"net/netip"
 	"time"
@@ -57,62 +57,80 @@ func newTraffic(r *Run, skew float64) *traffic {
 	return t
 }
 
-// A visitor gets each frame, valid only during the call.
-type visitor func(link int, from engine.Side, f gnutella.Frame, at time.Time)
+// A load is what crosses the gateway in the warm-up and the measured time. It is played as
+// a share of the run.
+type load interface{ play(share float64, w wire) }
 
-// An answer is a hit on its way back.
-type answer struct {
-	at          time.Duration
-	link, asker int
-	hit         gnutella.Frame
+// A wire is told of a load.
+type wire struct {
+	// open replaces any link of that number.
+	open func(link int, ends [2]engine.Endpoint, at time.Time)
+	// frame's argument is valid only during the call.
+	frame func(link int, from engine.Side, f gnutella.Frame, at time.Time)
 }
 
-type answers []answer
+// An arrival is a query from outside.
+type arrival struct {
+	search
+	at        time.Duration
+	muid      gnutella.MUID
+	link      int
+	ttl, hops uint8
+}
 
-func (a answers) Len() int           { return len(a) }
-func (a answers) Less(i, j int) bool { return a[i].at < a[j].at }
-func (a answers) Swap(i, j int)      { a[i], a[j] = a[j], a[i] }
-func (a *answers) Push(x any)        { *a = append(*a, x.(answer)) }
-func (a *answers) Pop() any          { last := (*a)[len(*a)-1]; *a = (*a)[:len(*a)-1]; return last }
-
-// play makes the traffic of the warm-up and the measured time, as a share of the run.
-func (t *traffic) play(share float64, visit visitor) {
-	r, random := t.run, t.run.random(1)
-	queries := int(r.Parameters["queries"] * (r.Parameters["warm-up"] + r.Parameters["minutes"]) / 60)
-	var pending answers
-	deliver := func(until time.Duration) {
-		for len(pending) > 0 && pending[0].at <= until {
-			a := heap.Pop(&pending).(answer)
-			visit(a.link, engine.Outside, a.hit, epoch.Add(a.at))
-			a.hit[17]--
-			a.hit[18]++
-			visit(a.asker, engine.Inside, a.hit, epoch.Add(a.at))
+func (t *traffic) arrivals(share float64) iter.Seq[arrival] {
+	return func(yield func(arrival) bool) {
+		r, random := t.run, t.run.random(1)
+		for i := range r.steps(int(r.Parameters["queries"]*(r.Parameters["warm-up"]+r.Parameters["minutes"])/60), share) {
+			a := arrival{at: time.Duration(float64(i) * float64(time.Hour) / r.Parameters["queries"]).Truncate(time.Microsecond)}
+			binary.LittleEndian.PutUint64(a.muid[:], random.Uint64())
+			binary.LittleEndian.PutUint64(a.muid[8:], uint64(i))
+			a.link, a.ttl, a.search = random.IntN(len(t.links)), uint8(1+t.ttls.draw(random)), drawSearch(t.popularity, random)
+			if a.hops = firstTTL - a.ttl; !yield(a) {
+				return
+			}
 		}
 	}
-	var payload, frame []byte
-	for i := range r.steps(queries, share) {
-		now := time.Duration(float64(i) * float64(time.Hour) / r.Parameters["queries"]).Truncate(time.Microsecond)
-		deliver(now)
-		var muid gnutella.MUID
-		binary.LittleEndian.PutUint64(muid[:], random.Uint64())
-		binary.LittleEndian.PutUint64(muid[8:], uint64(i))
-		link, ttl, s := random.IntN(len(t.links)), uint8(1+t.ttls.draw(random)), drawSearch(t.popularity, random)
-		payload = append(s.appendText(append(payload[:0], 0x80, 0)), 0)
-		frame = gnutella.AppendFrame(frame[:0], muid, gnutella.TypeQuery, ttl, firstTTL-ttl, payload)
-		visit(link, engine.Outside, frame, epoch.Add(now))
-		if ttl == 1 {
+}
+
+// query returns an arrival's frame once it has been relayed so many times.
+func (a arrival) query(relayed uint8) gnutella.Frame {
+	var room [48]byte
+	return gnutella.AppendFrame(nil, a.muid, gnutella.TypeQuery, a.ttl-relayed, a.hops+relayed, append(a.appendText(append(room[:0], 0x80, 0)), 0))
+}
+
+// hit does the same for one of its hits.
+func (a arrival) hit(hops, relayed uint8, payload []byte) gnutella.Frame {
+	return gnutella.AppendFrame(nil, a.muid, gnutella.TypeHit, a.hops+3-relayed, hops+relayed, payload)
+}
+
+// play is the paper's plain load: the same hosts with the same files throughout, in a tree
+// of its own behind each neighbor.
+func (t *traffic) play(share float64, w wire) {
+	for link, ends := range t.links {
+		w.open(link, ends, epoch)
+	}
+	var pending agenda
+	now := epoch
+	setClock := func(at time.Duration) { now = epoch.Add(at) }
+	for a := range t.arrivals(share) {
+		pending.run(a.at, setClock)
+		setClock(a.at)
+		if w.frame(a.link, engine.Outside, a.query(0), now); a.ttl == 1 {
 			continue
 		}
-		frame = gnutella.AppendFrame(frame[:0], muid, gnutella.TypeQuery, ttl-1, firstTTL-ttl+1, payload)
-		for _, onward := range t.siblings[link] {
-			visit(onward, engine.Inside, frame, epoch.Add(now))
-			t.answer(onward, s, ttl-1, func(hops uint8, hit []byte) {
-				at := now + 2*time.Duration(hops+1)*hopDelay
-				heap.Push(&pending, answer{at, onward, link, gnutella.AppendFrame(nil, muid, gnutella.TypeHit, firstTTL-ttl+3, hops, hit)})
+		relayed := a.query(1)
+		for _, onward := range t.siblings[a.link] {
+			w.frame(onward, engine.Inside, relayed, now)
+			t.answer(onward, a.search, a.ttl-1, func(hops uint8, payload []byte) {
+				pending.add(a.at+2*time.Duration(hops+1)*hopDelay, func() {
+					w.frame(onward, engine.Outside, a.hit(hops, 0, payload), now)
+					w.frame(a.link, engine.Inside, a.hit(hops, 1, payload), now)
+				})
 			})
 		}
 	}
-	deliver(math.MaxInt64)
+	pending.run(math.MaxInt64, setClock)
 }
 
 // answer finds the hosts behind a link that have a matching file. As the paper's
