@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -97,8 +98,8 @@ func TestKillResetsIdleLinksAtOnce(t *testing.T) {
 func TestEndsThatMissedTheResetNeverMeet(t *testing.T) {
 	t.Parallel()
 	for name, kind := range map[string]lanKind{"plain": nil, "bridge": bridged, "no Ethernet header": tunneled} {
-		for _, restart := range []bool{false, true} {
-			t.Run(fmt.Sprint(name, ", restarted ", restart), func(t *testing.T) {
+		for _, then := range []string{"nothing", "a restart", "rules remove"} {
+			t.Run(fmt.Sprint(name, ", then ", then), func(t *testing.T) {
 				n := inlineNetwork(t)
 				if kind != nil {
 					replaceLAN(t, n, kind)
@@ -117,13 +118,23 @@ func TestEndsThatMissedTheResetNeverMeet(t *testing.T) {
 				deafen("-A")
 				g.kill()
 				kit.Eventually(t, "the namespace is gone", func() bool { return !strings.Contains(n.Gateway.Sh("ip link"), "gwproxy0") })
-				if restart {
+				var removal sync.WaitGroup
+				defer removal.Wait()
+				switch then {
+				case "a restart":
 					expectContains(t, hijack(t, n).log(), "an earlier run left")
+				case "rules remove":
+					deafen("-D")
+					removal.Go(func() { call(t, n.Gateway, binary, "rules", "remove") })
+					time.Sleep(time.Second) // by when it would be done, if it did not wait
 				}
-				for _, end := range ends {
-					end.Say(kit.Ping(1), bulkyFrame(1)[:3000])
+				ends = slices.DeleteFunc(ends, func(end kit.Peer) bool {
+					// A late acknowledgement may have drawn its reset already.
+					return errors.Is(end.Send(append(kit.Ping(1), bulkyFrame(1)[:3000]...)), syscall.ECONNRESET)
+				})
+				if then != "rules remove" {
+					deafen("-D")
 				}
-				deafen("-D")
 				for _, end := range ends {
 					kit.ExpectReset(t, end.Conn)
 				}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
@@ -162,7 +163,28 @@ func uninstall(h *netlink.Handle) (from []string, err error) {
 }
 
 // Remove takes out all that a run has left, and returns the inside interfaces that had some.
-func Remove() (from []string, err error) { return uninstall(&netlink.Handle{}) }
+// If that run died with links, its filters first stay a while: a busy end can miss the reset
+// of a socket that closes, and they answer its next segment with another.
+func Remove() (from []string, err error) {
+	const retransmissions = 3 * time.Second
+	h, hadLinks := &netlink.Handle{}, false
+	if program, ok := latestProgram(h); ok {
+		eachTakenLink(program, func(flow, link) { hadLinks = true })
+	}
+	if hadLinks && removeCable(h) == nil {
+		time.Sleep(retransmissions)
+	}
+	return uninstall(h)
+}
+
+// latestProgram returns the newest that one of our filters runs.
+func latestProgram(h *netlink.Handle) (latest ebpf.ProgramID, ok bool) {
+	// Whatever is done next meets the same error.
+	_ = eachFilter(h, func(_ netlink.Link, _ side, f *netlink.BpfFilter) {
+		latest, ok = max(latest, ebpf.ProgramID(f.Id)), true
+	})
+	return latest, ok
+}
 
 // Installed describes our filters as they are now.
 func Installed() (lines []string, err error) {

@@ -1,6 +1,7 @@
 package inline
 
 import (
+	"encoding/binary"
 	"errors"
 	"net"
 	"slices"
@@ -110,6 +111,14 @@ func (t *Tap) awaitLastPackets() {
 // inherit takes on the links of a process that died. They have no sockets here, so an
 // end that still sends is reset, and never reaches the other.
 func (t *Tap) inherit(program ebpf.ProgramID) {
+	eachTakenLink(program, func(f flow, l link) {
+		l.ActiveAt = monotonic()
+		_ = t.links.Put(&f, &l) // the tables are of one size
+	})
+}
+
+// eachTakenLink visits the links in the table of another process's program, if it can be read.
+func eachTakenLink(program ebpf.ProgramID, visit func(flow, link)) {
 	old, err := ebpf.NewProgramFromID(program)
 	if err != nil {
 		return
@@ -125,10 +134,10 @@ func (t *Tap) inherit(program ebpf.ProgramID) {
 		if err != nil {
 			continue
 		}
-		if table.Type() == t.links.Type() && table.KeySize() == t.links.KeySize() && table.ValueSize() == t.links.ValueSize() {
+		if table.Type() == ebpf.Hash && int(table.KeySize()) == binary.Size(flow{}) && int(table.ValueSize()) == binary.Size(link{}) {
 			_ = eachLink(table, func(f flow, l link) { // their sockets have sent resets already
-				if l.ActiveAt = monotonic(); l.State == taken {
-					_ = t.links.Put(&f, &l) // the tables are of one size
+				if l.State == taken {
+					visit(f, l)
 				}
 			})
 		}

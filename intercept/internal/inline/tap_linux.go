@@ -88,10 +88,9 @@ func (t *Tap) open() (err error) {
 	if t.router, err = netlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
 		return err
 	}
-	var earlier []ebpf.ProgramID
-	_ = eachFilter(t.router, func(_ netlink.Link, _ side, f *netlink.BpfFilter) { earlier = append(earlier, ebpf.ProgramID(f.Id)) }) // wire meets the same error
-	if t.Inherited = len(earlier) > 0; t.Inherited {
-		t.inherit(slices.Max(earlier))
+	var earlier ebpf.ProgramID
+	if earlier, t.Inherited = latestProgram(t.router); t.Inherited {
+		t.inherit(earlier)
 	}
 	return t.wire()
 }
