@@ -24,24 +24,30 @@ type Ref struct{ slot, serial uint32 }
 // serve the next Add: keep a [Ref] instead.
 type Entry[S any] struct {
 	// State is the caller's. It counts towards the byte budget by its own size,
-	// so it should not point to more.
+	// and what it points to by [Table.Charge].
 	State S
 
-	hash     uint32
-	ref      Ref
-	captured time.Time
-	used     int64 // Unix nanoseconds
-	hits     []Hit
-	payloads int // bytes, as they are on the wire
-	bytes    int // charged to the table
-	spoiled  bool
-	wanted   bool // since it last had a second chance
-	answers  uint64
+	hash       uint32
+	ref        Ref
+	captured   time.Time
+	used       int64 // Unix nanoseconds
+	hits       []Hit
+	payloads   int // bytes, as they are on the wire
+	bytes      int // charged to the table
+	spoiled    bool
+	wanted     bool // since it last had a second chance
+	stage      stage
+	generation uint32 // its family's, when it was captured
 
 	family *family // its neighbor's entries; nil once it has left
 	key    Key
 
-	answered [remembered]answer // last, since most entries never touch it
+	answered *answers // nil until Remember is called
+}
+
+type answers struct {
+	last  [remembered]answer
+	count uint64
 }
 
 type answer struct {
@@ -78,16 +84,30 @@ func (e *Entry[S]) Backdate(t time.Time) {
 // then holds no hits and must not be served.
 func (e *Entry[S]) Spoiled() bool { return e.spoiled }
 
-// Remember notes that the entry answered a query. It keeps the last ten.
+// Outlived reports whether the entry's lifetime has ended. See [Table.KeepOutlived].
+func (e *Entry[S]) Outlived() bool { return e.stage == outlived }
+
+// Outdated reports whether [Table.Outdate] has been called for a held entry's neighbor since
+// its capture.
+func (e *Entry[S]) Outdated() bool { return e.generation != e.family.generation }
+
+// Remember notes that the entry answered a query. It keeps the last ten, in 208 bytes
+// that are not charged to the table.
 func (e *Entry[S]) Remember(muid gnutella.MUID, asker uint32) {
-	e.answered[e.answers%remembered] = answer{muid, asker}
-	e.answers++
+	if e.answered == nil {
+		e.answered = new(answers)
+	}
+	e.answered.last[e.answered.count%remembered] = answer{muid, asker}
+	e.answered.count++
 }
 
 // Answered returns who last got the entry as the answer to muid.
 func (e *Entry[S]) Answered(muid gnutella.MUID) (asker uint32, ok bool) {
-	for back := range min(e.answers, remembered) {
-		if a := &e.answered[(e.answers-1-back)%remembered]; a.muid == muid {
+	if e.answered == nil {
+		return 0, false
+	}
+	for back := range min(e.answered.count, remembered) {
+		if a := &e.answered.last[(e.answered.count-1-back)%remembered]; a.muid == muid {
 			return a.asker, true
 		}
 	}

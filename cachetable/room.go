@@ -13,6 +13,9 @@ type family struct {
 	usage    [2]int // by Resource
 	shares   [2]shares.Share[*family]
 	disowned bool
+
+	filled     list   // those that have hits
+	generation uint32 // times outdated
 }
 
 // Resource is one of the two things that a table can run out of.
@@ -68,7 +71,7 @@ func (t *Table[S]) makeRoom() {
 	for t.usage.Hits > t.limits.Hits {
 		t.GiveWay(HitRoom)
 	}
-	for t.usage.Bytes > t.limits.Bytes && t.usage.Entries > 0 {
+	for t.usage.Bytes > t.limits.Bytes && t.byUse.size > 0 {
 		t.GiveWay(ByteRoom)
 	}
 }
@@ -89,7 +92,7 @@ func (t *Table[S]) GiveWay(r Resource) {
 // budget, it falls to the one with the highest.
 func (t *Table[S]) Claim(r Resource) int64 {
 	switch _, size, _ := t.holders[r].Largest(); {
-	case t.usage.Entries == 0:
+	case t.byUse.size == 0:
 		return math.MinInt64
 	case len(t.disowned) > 0:
 		return math.MaxInt64
@@ -98,14 +101,6 @@ func (t *Table[S]) Claim(r Resource) int64 {
 	}
 	used, _ := t.LeastRecentUse()
 	return -used
-}
-
-// NextExpiry returns when [Table.Expire] next has something to free, in Unix nanoseconds.
-func (t *Table[S]) NextExpiry() int64 {
-	if e := t.entry(t.byUse.oldest); e != nil {
-		return e.captured.Add(t.limits.Lifetime).UnixNano()
-	}
-	return math.MaxInt64
 }
 
 // LeastRecentUse returns when the least recently used entry was last used, in Unix
@@ -138,26 +133,6 @@ func (t *Table[S]) thin(f *family) {
 // in units of [Entry.Work]: well under a millisecond's worth.
 const SliceWork = 256
 
-// ExpireSome is a slice of [Table.Expire], and reports whether there is more to do.
-func (t *Table[S]) ExpireSome(now time.Time) (more bool) { return t.expire(now, SliceWork) }
-
-// Expire frees expired entries from the least recently used end. Others are
-// never returned, and are freed within one more lifetime.
-func (t *Table[S]) Expire(now time.Time) { t.expire(now, math.MaxInt) }
-
-func (t *Table[S]) expire(now time.Time, work int) (more bool) {
-	for work > 0 {
-		e := t.entry(t.byUse.oldest)
-		if e == nil {
-			return false
-		}
-		if work -= e.Work(); t.unlessGone(e, now) != nil {
-			return false
-		}
-	}
-	return true
-}
-
 // Disown makes all that a neighbor has answered unfindable, in constant time, and reports
 // whether there was any. [Table.Sweep] then frees it.
 func (t *Table[S]) Disown(n Neighbor) bool {
@@ -169,12 +144,19 @@ func (t *Table[S]) Disown(n Neighbor) bool {
 	return f != nil
 }
 
-// Sweep frees a slice of what has been disowned, and reports whether there is more.
+// Sweep frees a slice of what has been disowned or outdated, and reports whether there is more.
 func (t *Table[S]) Sweep() (more bool) {
-	for work := 0; work < SliceWork && len(t.disowned) > 0; {
-		work += t.dropDisowned()
+	for work := 0; work < SliceWork; {
+		switch {
+		case len(t.disowned) > 0:
+			work += t.dropDisowned()
+		case len(t.outdated) > 0:
+			work += t.sweepOutdated()
+		default:
+			return false
+		}
 	}
-	return len(t.disowned) > 0
+	return len(t.disowned)+len(t.outdated) > 0
 }
 
 func (t *Table[S]) dropDisowned() (work int) {

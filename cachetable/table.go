@@ -29,7 +29,7 @@ import (
 
 // indexBytes is what an entry costs beyond its own size: its slot, links and index
 // cells at their lowest load, and the allocator's rounding.
-const indexBytes = 112
+const indexBytes = 128
 
 const maxSpare = 32
 
@@ -45,6 +45,10 @@ type Limits struct {
 	// FairShares makes room at the cost of the neighbor that holds the most of what has
 	// run out, in the same way.
 	FairShares bool
+	// EmptyLifetime, if longer, is the lifetime of an entry that has no hits.
+	EmptyLifetime time.Duration
+	// Keep is how long from its capture an entry may stay. See [Table.KeepOutlived].
+	Keep time.Duration
 }
 
 // Reason says why an entry left the table.
@@ -57,24 +61,28 @@ const (
 	Removed               // the caller asked
 )
 
-// Usage is what a table holds.
+// Usage is what a table holds. Outlived entries count only towards its bytes.
 type Usage struct{ Entries, Hits, Bytes int }
 
 // Table maps questions to entries, each with an S for the caller's own use.
 type Table[S any] struct {
 	limits Limits
 	left   func(*Entry[S], Reason)
+	keep   func(*Entry[S]) (bytes int, worthIt bool)
 
 	// A general LRU library allocates a node for each entry and looks keys up in a
-	// map. Slots, an index and two lists serve 1.7 times as many queries.
+	// map. Slots, an index and lists serve 1.7 times as many queries.
 	slots                 paged[*Entry[S]]
 	freeSlot              uint32
 	index                 hashindex.Index
 	byUse                 list
+	byAge                 [stages]list
 	byNeighbor            map[Neighbor]*family
 	holders               [2]shares.Ranking[*family] // by Resource
 	disowned              []*family                  // with entries still to be freed
+	outdated              []*family                  // with hits still to be freed
 	useLinks, familyLinks links
+	ageLinks, filledLinks links
 	seed                  maphash.Seed
 	serial                uint32
 	// spare holds a few entries that have left. A full table drops one for each that
@@ -96,6 +104,8 @@ func (t *Table[S]) newSlot() uint32 {
 	t.slots.grow()
 	t.useLinks.grow()
 	t.familyLinks.grow()
+	t.ageLinks.grow()
+	t.filledLinks.grow()
 	return t.slots.len - 1
 }
 
@@ -113,7 +123,7 @@ func (t *Table[S]) entry(slot uint32) *Entry[S] { return *t.slots.at(slot) }
 // Get returns the live entry under key, or nil, and marks it as used.
 func (t *Table[S]) Get(key Key, now time.Time) *Entry[S] {
 	e := t.find(&key, t.hash(&key))
-	if e == nil {
+	if e == nil || e.stage == outlived {
 		return nil
 	}
 	t.byUse.renew(&t.useLinks, e.ref.slot)
@@ -152,7 +162,9 @@ func (t *Table[S]) Add(key Key, now time.Time) *Entry[S] {
 	e.hash, e.ref, e.captured, e.used = hash, Ref{t.takeSlot(), t.serial}, now, now.UnixNano()
 	*t.slots.at(e.ref.slot) = e
 	e.family = t.familyOf(key.Neighbor)
+	e.generation = e.family.generation
 	e.family.push(&t.familyLinks, e.ref.slot)
+	t.byAge[unfilled].push(&t.ageLinks, e.ref.slot)
 	t.byUse.push(&t.useLinks, e.ref.slot)
 	t.index.Insert(hash, int(e.ref.slot))
 	t.usage.Entries++
@@ -177,6 +189,7 @@ func (t *Table[S]) Append(e *Entry[S], hit Hit) bool {
 		return false
 	}
 	e.hits = hits
+	t.setStage(e, filled)
 	e.payloads += len(hit.Payload)
 	t.charge(e, 1, cost)
 	t.byUse.renew(&t.useLinks, e.ref.slot) // so that room is made at the others' cost
@@ -192,6 +205,7 @@ func (t *Table[S]) Spoil(e *Entry[S]) {
 	}
 	t.charge(e, -len(e.hits), e.emptyBytes()-e.bytes)
 	e.hits, e.payloads, e.spoiled = nil, 0, true
+	t.setStage(e, filled)
 }
 
 // Remove takes e out of the table, if it is there.
@@ -231,7 +245,7 @@ func (t *Table[S]) blank(key *Key) *Entry[S] {
 	e := t.spare[len(t.spare)-1]
 	t.spare = t.spare[:len(t.spare)-1]
 	var zero S
-	e.State, e.payloads, e.bytes, e.spoiled, e.wanted, e.answers = zero, 0, 0, false, false, 0
+	e.State, e.payloads, e.bytes, e.spoiled, e.wanted, e.stage, e.answered = zero, 0, 0, false, false, unfilled, nil
 	e.key = key.cloneInto(e.key.Text)
 	return e
 }
@@ -256,26 +270,16 @@ func (t *Table[S]) hash(key *Key) uint32 {
 	return uint32(maphash.Bytes(t.seed, append(append(all, key.Text...), key.Variant...)))
 }
 
-// Holds reports whether e is still in the table.
-func (t *Table[S]) Holds(e *Entry[S]) bool { return e.family != nil }
-
-func (t *Table[S]) unlessGone(e *Entry[S], now time.Time) *Entry[S] {
-	switch {
-	case len(t.disowned) > 0 && e.family.disowned:
-		t.drop(e, Removed)
-	case now.Sub(e.captured) >= t.limits.Lifetime:
-		t.drop(e, Expired)
-	default:
-		return e
-	}
-	return nil
-}
+// Holds reports whether e is still in the table, and not outlived.
+func (t *Table[S]) Holds(e *Entry[S]) bool { return e.family != nil && e.stage != outlived }
 
 func (t *Table[S]) drop(e *Entry[S], why Reason) {
 	t.index.Remove(e.hash, int(e.ref.slot))
 	t.byUse.remove(&t.useLinks, e.ref.slot)
 	*t.slots.at(e.ref.slot), t.useLinks.at(e.ref.slot).older, t.freeSlot = nil, t.freeSlot, e.ref.slot
-	t.usage.Entries--
+	if t.leaveStage(e); e.stage != outlived {
+		t.usage.Entries--
+	}
 	t.charge(e, -len(e.hits), -e.bytes)
 	if f := e.family; f.size == 1 {
 		t.holders[HitRoom].Remove(&f.shares[HitRoom])
@@ -286,7 +290,7 @@ func (t *Table[S]) drop(e *Entry[S], why Reason) {
 		}
 	}
 	e.family.remove(&t.familyLinks, e.ref.slot)
-	if t.left != nil {
+	if t.left != nil && e.stage != outlived {
 		t.left(e, why)
 	}
 	if e.hits, e.family = nil, nil; len(t.spare) < maxSpare {

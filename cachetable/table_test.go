@@ -60,6 +60,47 @@ func TestRefDoesNotFindASuccessor(t *testing.T) {
 	}
 }
 
+func TestOutlivedEntryKeepsItsStateAlone(t *testing.T) {
+	limits := roomy
+	limits.EmptyLifetime, limits.Keep = 2*roomy.Lifetime, 3*roomy.Lifetime
+	table := New[int](limits, nil)
+	table.KeepOutlived(func(e *Entry[int]) (int, bool) { return 0, e.State > 0 })
+	table.Add(key("empty"), start)
+	e := table.Add(key("a"), start)
+	e.State = 7
+	table.Append(e, Hit{Payload: []byte("hit")})
+
+	now := start.Add(roomy.Lifetime)
+	table.Expire(now)
+	if u := table.Usage(); u.Entries != 1 || u.Hits != 0 || table.Get(key("a"), now) != nil || table.Resolve(e.Ref(), now) != nil {
+		t.Errorf("holds %+v", u)
+	}
+	if last := table.Latest(key("a"), now); last == nil || !last.Outlived() || last.State != 7 || last.Hits() != nil {
+		t.Errorf("the latest is %+v", last)
+	}
+	table.Renew(table.Get(key("empty"), now), now)
+	if now = start.Add(limits.Keep - 1); table.Get(key("empty"), now) == nil || table.Latest(key("a"), now) == nil {
+		t.Error("an entry left early")
+	}
+	if table.Expire(now.Add(1)); table.Usage() != (Usage{}) {
+		t.Errorf("left over: %+v", table.Usage())
+	}
+}
+
+func TestOutdatingEndsHitsAndMarksTheRest(t *testing.T) {
+	table := New[int](roomy, nil)
+	empty := table.Add(key("empty"), start)
+	table.Append(table.Add(key("old"), start), Hit{})
+	table.Outdate(neighbor(0))
+	table.Append(table.Add(key("new"), start), Hit{})
+	if table.Sweep() || table.Usage().Hits != 1 || table.Get(key("new"), start) == nil || !empty.Outdated() {
+		t.Errorf("holds %+v", table.Usage())
+	}
+	if table.Renew(empty, start); empty.Outdated() {
+		t.Error("a renewed entry is outdated")
+	}
+}
+
 func TestAccountsBalanceAndEndAtZero(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		limits := Limits{
@@ -67,8 +108,10 @@ func TestAccountsBalanceAndEndAtZero(t *testing.T) {
 			Lifetime:   time.Minute, AnswerBytes: 2000, NeighborEntries: rapid.IntRange(0, 3).Draw(t, "each"),
 			Hits: rapid.IntRange(1, 20).Draw(t, "hits"), Bytes: rapid.IntRange(1, 8000).Draw(t, "bytes"),
 		}
+		limits.EmptyLifetime, limits.Keep = 2*time.Minute, time.Duration(rapid.IntRange(0, 3).Draw(t, "keep"))*time.Minute
 		held := map[*Entry[int]]bool{}
 		table := New(limits, func(e *Entry[int], _ Reason) { delete(held, e) })
+		table.KeepOutlived(func(e *Entry[int]) (int, bool) { return 0, !e.Spoiled() })
 		now, ever := start, []*Entry[int](nil)
 		pick := func(t *rapid.T) *Entry[int] {
 			if len(ever) == 0 {
@@ -87,14 +130,21 @@ func TestAccountsBalanceAndEndAtZero(t *testing.T) {
 			"append": func(t *rapid.T) {
 				table.Append(pick(t), Hit{Payload: make([]byte, rapid.IntRange(1, 900).Draw(t, "size"))})
 			},
-			"spoil":  func(t *rapid.T) { table.Spoil(pick(t)) },
-			"remove": func(t *rapid.T) { table.Remove(pick(t)) },
-			"wait":   func(*rapid.T) { now = now.Add(20 * time.Second); table.Expire(now) },
+			"spoil":   func(t *rapid.T) { table.Spoil(pick(t)) },
+			"outlive": func(t *rapid.T) { table.Outlive(pick(t)) },
+			"renew":   func(t *rapid.T) { table.Renew(pick(t), now) },
+			"outdate": func(*rapid.T) { table.Outdate(neighbor(0)) },
+			"sweep":   func(*rapid.T) { table.Sweep() },
+			"remove":  func(t *rapid.T) { table.Remove(pick(t)) },
+			"wait":    func(*rapid.T) { now = now.Add(20 * time.Second); table.Expire(now) },
 			"": func(t *rapid.T) {
 				want := Usage{Entries: len(held)}
 				for e := range held {
 					want.Hits += len(e.hits)
 					want.Bytes += e.bytes
+				}
+				for slot := table.byAge[outlived].newest; slot != 0; slot = table.ageLinks.at(slot).older {
+					want.Bytes += table.entry(slot).bytes
 				}
 				if got := table.Usage(); got != want || got.Hits > limits.Hits || got.Bytes > limits.Bytes {
 					t.Fatalf("usage %+v, entries add up to %+v", got, want)
