@@ -35,6 +35,12 @@ groups:
         expr: increase(gwproxy_rule_repairs_total[1h]) > 3
         labels: {severity: warning}
         annotations: {summary: Another program keeps removing the firewall rules or tc filters.}
+      - alert: GwproxyLosingResults
+        # The cache aims just above its target, so this is twice the loss that is allowed.
+        expr: 1 - gwproxy_estimated_recall_recent > 2 * (1 - gwproxy_recall_target)
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: The cache finds that its answers lack results. Lower --lifetime or choose the gateway policy.}
       - alert: GwproxyAlone
         expr: gwproxy_store_up == 0
         for: 5m

@@ -2,6 +2,7 @@ package gnutella
 
 import (
 	"bytes"
+	"net/netip"
 	"strings"
 )
 
@@ -193,3 +194,7 @@ func (h *Handshake) GiveUp() {
 
 // Servent returns what an end has said about itself.
 func (h *Handshake) Servent(e End) Servent { return describe(h.ends[e].blocks) }
+
+// Announced returns where an end says that it listens. Nothing vouches for that, and the
+// address is not valid if the end gave none.
+func (h *Handshake) Announced(e End) netip.AddrPort { return merge(h.ends[e].blocks).listenAddress() }

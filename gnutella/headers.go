@@ -3,6 +3,7 @@ package gnutella
 import (
 	"bytes"
 	"maps"
+	"net/netip"
 	"strconv"
 	"strings"
 )
@@ -115,21 +116,26 @@ func (b block) readable() bool {
 	return is("content-type", "", typeGnutella) && is("content-encoding", "", "identity", "deflate")
 }
 
-// describe merges one end's blocks. The later one wins: a client may step down
+// merge joins one end's blocks. The later one wins: a client may step down
 // to leaf in its confirmation.
-func describe(blocks []block) Servent {
-	if len(blocks) == 0 || blocks[0].first == greeting04 || blocks[0].first == accepted04 {
-		return Servent{Legacy: true}
-	}
+func merge(blocks []block) block {
 	all := block{headers: map[string]string{}}
 	for _, b := range blocks {
 		maps.Copy(all.headers, b.headers)
 	}
+	return all
+}
+
+func describe(blocks []block) Servent {
+	if len(blocks) == 0 || blocks[0].first == greeting04 || blocks[0].first == accepted04 {
+		return Servent{Legacy: true}
+	}
+	all := merge(blocks)
 	s := Servent{
 		Legacy:     !all.has("x-ultrapeer") && !all.has("x-query-routing"),
 		Deflate:    blocks[len(blocks)-1].lists("content-encoding", "deflate"),
 		SizeFlags:  all.lists("x-features", "sflag/0.1"),
-		ListenPort: all.listenPort(),
+		ListenPort: all.listenAddress().Port(),
 	}
 	if degree, err := strconv.ParseUint(all.headers["x-degree"], 10, 16); err == nil {
 		s.Degree = int(degree)
@@ -143,7 +149,7 @@ func describe(blocks []block) Servent {
 	return s
 }
 
-func (b block) listenPort() uint16 {
+func (b block) listenAddress() netip.AddrPort {
 	for _, name := range []string{"listen-ip", "x-listen-ip", "node", "x-node", "x-my-address", "node-ipv6"} {
 		first, _, _ := strings.Cut(b.headers[name], ",")
 		colon := strings.LastIndexByte(first, ':')
@@ -151,8 +157,9 @@ func (b block) listenPort() uint16 {
 			continue
 		}
 		if port, err := strconv.ParseUint(strings.TrimSpace(first[colon+1:]), 10, 16); err == nil && port != 0 {
-			return uint16(port)
+			addr, _ := netip.ParseAddr(strings.Trim(first[:colon], "[] "))
+			return netip.AddrPortFrom(addr, uint16(port))
 		}
 	}
-	return 0
+	return netip.AddrPort{}
 }

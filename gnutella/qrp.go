@@ -58,20 +58,27 @@ func (t QRPTable) Slot(word []byte) int {
 // Has reports whether a slot is set.
 func (t QRPTable) Has(slot int) bool { return t[slot/8]>>(slot%8)&1 != 0 }
 
-// RulesOut reports whether too few of a folded text's words are in the table for a query to
-// be routed to its servent: all of up to two, and else two thirds. It is false for an
-// unknown table, and for a text that servents split or spell in different ways.
-func (t QRPTable) RulesOut(text []byte) bool {
+// Holds returns a bit for each word of a folded text, the first lowest, which is set if the
+// table has it or servents would not look it up. ok is false for an unknown table, for over
+// 16 words, and for a text that servents split or spell in different ways.
+func (t QRPTable) Holds(text []byte) (held uint16, words int, ok bool) {
 	if len(t) == 0 || bytes.ContainsFunc(text, func(c rune) bool { return c != ' ' && (c < '0' || c > '9') && (c < 'a' || c > 'z') }) {
-		return false
+		return 0, 0, false
 	}
-	words, missing := 0, 0
 	for word := range bytes.FieldsSeq(text) {
-		if words++; len(word) >= shortestQRPWord && !t.Has(t.Slot(word)) {
-			missing++
+		if len(word) < shortestQRPWord || t.Has(t.Slot(word)) {
+			held |= 1 << words
 		}
+		words++
 	}
-	return missing > QRPSpares(words)
+	return held, words, words <= 16
+}
+
+// RulesOut reports whether a text is known to have too few words in the table for a query
+// to be routed to its servent: all of up to two, and else two thirds.
+func (t QRPTable) RulesOut(text []byte) bool {
+	held, words, ok := t.Holds(text)
+	return ok && words-bits.OnesCount16(held) > QRPSpares(words)
 }
 
 // QRPSpares returns how many of a query's words a table may lack, and still let it through.

@@ -130,6 +130,7 @@ func FuzzQuery(f *testing.F) {
 		cost.Check(t, payload, func(p []byte) int {
 			q, _ := ParseQuery(p)
 			_, _ = q.AppendVariant(AppendFolded(nil, q.Text))
+			q.AppendInBand(nil)
 			return 0
 		})
 		q, err := ParseQuery(payload)
@@ -138,6 +139,9 @@ func FuzzQuery(f *testing.F) {
 		}
 		if again := q.Append(nil); !bytes.Equal(again, payload) {
 			t.Fatalf("encodes as %q", again)
+		}
+		if inBand, err := ParseQuery(q.AppendInBand(nil)); err != nil || !bytes.Equal(inBand.Text, q.Text) || len(inBand.Extensions) > len(q.Extensions) {
+			t.Fatalf("in-band, it is %q, %v", inBand, err)
 		}
 		folded := AppendFolded(nil, q.Text)
 		if twice := AppendFolded(nil, folded); !bytes.Equal(folded, twice) {

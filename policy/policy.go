@@ -86,8 +86,13 @@ type Cache interface {
 	// Serve adds an answer from Find to the reply. With [Pass] or [Learn], the
 	// asker gets that and the neighbor's hits too. An entry answers a MUID once,
 	// however many links bring it. Another neighbor's hits are shown as at least two
-	// hops away, and those that need Push go only through their own neighbor.
+	// hops away, and are served only where a Push can find their provider. The engine may
+	// still forward the query, to check the reply or because it is no longer trusted.
 	Serve(Answer)
+	// Guess offers, with [Learn], an answer that may not hold for this query. The engine compares
+	// guesses with what their queries draw, and serves them in place of the neighbor for as
+	// long as that shows them to keep the recall.
+	Guess(Answer)
 	// AllowsSilence reports whether this query may be answered with no hits.
 	AllowsSilence() bool
 	// Evict removes the entry under key ahead of the table's own LRU order.

@@ -30,7 +30,8 @@ func (c *cacheFlags) register(fs *pflag.FlagSet, defaultModes string) {
 	define(fs, &c.profile, "profile", "name", "safe", oneOf("safe", "paper"), "defaults for the rules below: safe, or paper for the 2004 algorithm to the letter")
 
 	type rules = engine.Rules
-	override(c, fs, "lifetime", "time", parsePeriod, func(r *rules) *time.Duration { return &r.Lifetime }, "how long an answer is served, from its capture (safe: 5m, paper: 30m)")
+	overrideWith(c, fs, "lifetime", "time", parsePeriod, (*rules).SetLifetime, "how long an answer is served at most, from its capture (safe: 5m, and silence up to 1h by --recall; paper: 30m)")
+	overrideWith(c, fs, "recall", "share", parseRecall, (*rules).SetRecall, "share of results to keep, by which answers are trusted for more or less time; or off (safe: 0.99, paper: off)")
 	override(c, fs, "settle", "time", parseWait, func(r *rules) *time.Duration { return &r.Settle }, "how long an answer must go without a new hit to be served (safe: 10s, paper: 0s)")
 	for _, toggle := range []struct {
 		name, usage string
@@ -41,10 +42,15 @@ func (c *cacheFlags) register(fs *pflag.FlagSet, defaultModes string) {
 		{"confirm-silence", "serve an empty answer only after two queries met it, and never at hops 0", func(r *rules) *bool { return &r.ConfirmSilence }},
 		{"legacy-speed-only", "zero a minimum speed only towards legacy servents", func(r *rules) *bool { return &r.LegacySpeedOnly }},
 		{"fair-shares", "when the cache is full, evict from the neighbor that holds the most", func(r *rules) *bool { return &r.FairShares }},
+		{"self-check", "also forward some of the queries that are served, and mend their answers", func(r *rules) *bool { return &r.Rechecks }},
+		{"join", "let a repeat wait for an answer that is still coming, and pass late hits on", func(r *rules) *bool { return &r.Join }},
+		{"siblings", "serve an answer only to an asker that is linked to the other neighbors that answered its query", func(r *rules) *bool { return &r.Siblings }},
+		{"route-push", "serve another neighbor's hit only if a Push can be sent there, and send it", func(r *rules) *bool { return &r.RoutePush }},
 	} {
 		override(c, fs, toggle.name, "bool", parseToggle, toggle.field, toggle.usage+" (safe: true, paper: false)")
 		fs.Lookup(toggle.name).NoOptDefVal = "true"
 	}
+	override(c, fs, "out-of-band", "name", parseOutOfBand, func(r *rules) *bool { return &r.CacheOutOfBand }, "an inside host's queries whose hits would come by UDP: pass, or cache to ask and serve them in-band (default pass)")
 	override(c, fs, "cache-hits", "count", parseCount, func(r *rules) *int { return &r.Hits }, "most hits in the cache (default 350000)")
 	override(c, fs, "cache-size", "size", parseSize, func(r *rules) *int { return &r.Bytes }, "most memory for the cache and the policy's index (default 256MiB)")
 	override(c, fs, "answer-size", "size", parseSize, func(r *rules) *int { return &r.AnswerBytes }, "largest answer that is cached (default 128KiB)")
@@ -81,13 +87,32 @@ func parseGroup(text string) (int, error) {
 
 // override adds a flag that, if given, replaces one of the profile's rules.
 func override[T any](c *cacheFlags, fs *pflag.FlagSet, name, kind string, parse func(string) (T, error), field func(*engine.Rules) *T, usage string) {
+	overrideWith(c, fs, name, kind, parse, func(r *engine.Rules, given T) { *field(r) = given }, usage)
+}
+
+func overrideWith[T any](c *cacheFlags, fs *pflag.FlagSet, name, kind string, parse func(string) (T, error), set func(*engine.Rules, T), usage string) {
 	var given T
 	define(fs, &given, name, kind, "", parse, usage)
 	c.overrides = append(c.overrides, func(r *engine.Rules) {
 		if fs.Changed(name) {
-			*field(r) = given
+			set(r, given)
 		}
 	})
+}
+
+func parseRecall(text string) (float64, error) {
+	if text == "off" {
+		return 0, nil
+	}
+	if share, err := strconv.ParseFloat(text, 64); err == nil && share > 0 && share <= 1 {
+		return share, nil
+	}
+	return 0, errors.New("use a share above 0 and up to 1, such as 0.99, or off")
+}
+
+func parseOutOfBand(text string) (cache bool, err error) {
+	name, err := oneOf("pass", "cache")(text)
+	return name == "cache", err
 }
 
 func parseToggle(text string) (bool, error) {

@@ -49,6 +49,11 @@ var (
 	recall    = gauge("recall", "With --shadow: the share of the results that askers got which they would still get.", perRun()...)
 	precision = gauge("precision", "With --shadow: the share of what askers would get that the network returned.", perRun()...)
 
+	estimatedRecall = gauge("estimated_recall", "The share of results kept since the start, by the cache's comparisons with the network.", perRun()...)
+	recentRecall    = gauge("estimated_recall_recent", "The same for the latest traffic.", perRun()...)
+	targetRecall    = gauge("recall_target", "The value of --recall, unless that is off.", perRun()...)
+	checks          = counter("cache_checks", "Rechecks, comparisons and those that found results missing; repeats that joined a pending answer and those that went out after all.", perRun("event")...)
+
 	storedEntries = gauge("cache_entries", "Entries in the cache, empty ones included.", perRun()...)
 	storedHits    = gauge("cache_stored_hits", "QueryHit messages in the cache.", perRun()...)
 	storedBytes   = gauge("cache_bytes", "Memory charged to the cache.", perRun()...)
@@ -99,11 +104,14 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 		emitEach(bypasses, r.Bypassed, r.Mode, r.Policy)
 		emitEach(removals, r.Removed, r.Mode, r.Policy)
 		emit(saved, float64(r.WANBytesSaved), r.Mode, r.Policy)
-		if r.Recall != nil {
-			emit(recall, *r.Recall, r.Mode, r.Policy)
-		}
-		if r.Precision != nil {
-			emit(precision, *r.Precision, r.Mode, r.Policy)
+		emitEach(checks, r.Checks.ByName(), r.Mode, r.Policy)
+		for m, share := range map[metric]*float64{
+			recall: r.Recall, precision: r.Precision,
+			estimatedRecall: r.EstimatedRecall, recentRecall: r.Checks.RecentRecall, targetRecall: r.Checks.TargetRecall,
+		} {
+			if share != nil {
+				emit(m, *share, r.Mode, r.Policy)
+			}
 		}
 		emit(storedEntries, float64(r.Stored.Entries), r.Mode, r.Policy)
 		emit(storedHits, float64(r.Stored.Hits), r.Mode, r.Policy)

@@ -85,8 +85,17 @@ func play(ctx context.Context, s script, mode engine.Mode, log *slog.Logger) (_ 
 		}
 	}
 
+	var released uint64
 	for i, q := range s.searches {
 		clock.Add(int64(Pace))
+		// Queries that have waited go out now, and not whenever the proxy next reads its clock.
+		gateway.Engines()[0].Advance(gateway.Now())
+		if now := gateway.Report().Runs[0].Checks.Released; now > released {
+			released = now
+			if err := errors.Join(inside.Sync(ctx), inside.Sync(ctx), inside.Sync(ctx)); err != nil {
+				return stats.Report{}, nil, fmt.Errorf("before search %d: %w", i+1, err)
+			}
+		}
 		var muid gnutella.MUID
 		binary.BigEndian.PutUint32(muid[:], uint32(i+1))
 		asker := outside[q.from]

@@ -105,7 +105,7 @@ func abuse(t testing.TB, lasting time.Duration) *gateway {
 		}()
 	}
 	for muid, end := 2, time.Now().Add(lasting); time.Now().Before(end); muid++ {
-		inside.ExpectCached(outside, muid, "song", "a.ogg")
+		inside.ExpectAnswered(outside, muid, "song", "a.ogg")
 		time.Sleep(10 * time.Millisecond)
 	}
 	return g

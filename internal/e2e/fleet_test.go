@@ -244,6 +244,14 @@ func TestPoliciesCooperate(t *testing.T) {
 		a, b := apart(t, "superpeer", nil, nil)
 		a.learn(1, "river song", "river song.ogg")
 		b.expectAnswer(2, "river song", "river song.ogg")
+		push := gnutella.AppendFrame(nil, kit.MUID(3), gnutella.TypePush, 5, 0, make([]byte, 26))
+		b.inside.Tell(b.outside, push)
+		a.outside.Hear(push)
+
+		// Once no Push could follow it, the hit is not served.
+		a.outside.Close()
+		kit.Eventually(t, "the other gateway forgets the neighbor", func() bool { return b.stats().Runs[0].Stored.Hits == 0 })
+		b.inside.Tell(b.outside, kit.Query(4, "river song"))
 	})
 	t.Run("locaware", func(t *testing.T) {
 		a, b := apart(t, "locaware", nil, nil)

@@ -135,9 +135,12 @@ func TestRootKeepsOnlyWhatAReloadNeeds(t *testing.T) {
 func TestMonitoringFitsTheMetrics(t *testing.T) {
 	inline := hijack(t, inlineNetwork(t))
 	promtool, dir := kit.Program(t, "promtool"), t.TempDir()
-	g, far := relay(t, "--shadow")
+	g, far := relay(t, "--shadow", "--settle", "0s")
 	inside, outside := kit.Link(t, kit.Dial(t, g.listen), kit.Accept(t, far), false)
 	inside.Teach(outside, "song", "a.ogg")
+	for muid := 2; muid <= 5; muid++ { // up to a recheck, which brings an estimate
+		inside.Tell(outside, kit.Query(muid, "song"))
+	}
 	sharing, _ := relay(t, "--store", "redis://127.0.0.1:1")
 	metrics := g.metrics()
 	for line := range strings.Lines(sharing.metrics() + inline.metrics()) {

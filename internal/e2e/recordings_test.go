@@ -142,9 +142,9 @@ func play(t *testing.T, g *gateway, ends [2]*net.TCPConn, segments []segment) (p
 	return p
 }
 
-// differences returns the queries that did not arrive and the hits that were
+// differences returns the queries and hits that did not arrive and the hits that were
 // added. All else must have arrived unchanged and in order.
-func (p playback) differences(t *testing.T, from int) (removed []sent, added []gnutella.Frame) {
+func (p playback) differences(t *testing.T, from int) (removed, withheld []sent, added []gnutella.Frame) {
 	arrived := p.arrived[from]
 	for _, s := range p.sent[from] {
 		at := slices.IndexFunc(arrived, func(f gnutella.Frame) bool { return bytes.Equal(f, s.Frame) })
@@ -153,17 +153,39 @@ func (p playback) differences(t *testing.T, from int) (removed []sent, added []g
 			added, arrived = append(added, arrived[:at]...), arrived[at+1:]
 		case s.Type() == gnutella.TypeQuery:
 			removed = append(removed, s)
+		case s.Type() == gnutella.TypeHit:
+			withheld = append(withheld, s)
 		default:
 			t.Fatalf("lost, changed or out of order: %x", s.Frame)
 		}
 	}
-	return removed, append(added, arrived...)
+	return removed, withheld, append(added, arrived...)
 }
 
 // expectRecordedAnswers returns how many queries one end had answered.
 func (p playback) expectRecordedAnswers(t *testing.T, asker int) int {
-	removed, _ := p.differences(t, asker)
-	_, added := p.differences(t, 1-asker)
+	rechecked := 0
+	removed, _, _ := p.differences(t, asker)
+	_, withheld, added := p.differences(t, 1-asker)
+	// A recheck crosses, and its asker gets each of the neighbor's results once.
+	for _, q := range p.sent[asker] {
+		isIts := func(f gnutella.Frame) bool { return f.MUID() == q.MUID() }
+		if q.Type() != gnutella.TypeQuery || !slices.ContainsFunc(withheld, func(s sent) bool { return isIts(s.Frame) }) {
+			continue
+		}
+		var drew []gnutella.Frame
+		for _, s := range p.sent[1-asker] {
+			drew = append(drew, s.Frame)
+		}
+		if got, want := resultsFor(q.MUID(), p.arrived[1-asker]), resultsFor(q.MUID(), drew); !slices.Equal(got, want) {
+			t.Errorf("%q drew %q, and its asker got %q", q.Payload(), want, got)
+		}
+		withheld, added = slices.DeleteFunc(withheld, func(s sent) bool { return isIts(s.Frame) }), slices.DeleteFunc(added, isIts)
+		rechecked++
+	}
+	if len(withheld) > 0 {
+		t.Errorf("%d hits were lost", len(withheld))
+	}
 	served := map[gnutella.MUID][]string{}
 	for _, f := range added {
 		served[f.MUID()] = append(served[f.MUID()], fmt.Sprint(f.Type(), f.TTL(), f.Hops(), string(f.Payload())))
@@ -188,12 +210,26 @@ func (p playback) expectRecordedAnswers(t *testing.T, asker int) int {
 	if len(served) > 0 {
 		t.Errorf("%d MUIDs got frames from nowhere", len(served))
 	}
-	return len(removed)
+	return len(removed) + rechecked
+}
+
+func resultsFor(muid gnutella.MUID, frames []gnutella.Frame) (all []string) {
+	for _, f := range frames {
+		if f.Type() == gnutella.TypeHit && f.MUID() == muid {
+			hit := kit.Must(gnutella.ParseHit(f.Payload()))
+			for r := range hit.Results {
+				all = append(all, fmt.Sprint(hit.Provider, " ", string(r.Name)))
+			}
+		}
+	}
+	slices.Sort(all)
+	return all
 }
 
 func TestRecordedLinksAreCached(t *testing.T) {
 	// The fewest repeats to be answered, as opener and acceptor ask. The safe
-	// profile answers fewer: it serves no silence at hops 0.
+	// profile answers fewer: it serves no silence at hops 0, and rechecks that draw nothing do
+	// not count.
 	for _, c := range []struct {
 		file, profile string
 		links         int
@@ -202,7 +238,7 @@ func TestRecordedLinksAreCached(t *testing.T) {
 		{"gtkg-deflate.pcap", "paper", 1, [2]int{18, 4}},
 		{"gtkg-deflate.pcap", "safe", 1, [2]int{15, 4}},
 		{"bun-plain.pcap", "paper", 1, [2]int{18, 24}},
-		{"bun-plain.pcap", "safe", 1, [2]int{15, 20}},
+		{"bun-plain.pcap", "safe", 1, [2]int{14, 18}},
 		{"mixed-mesh.pcap", "paper", 3, [2]int{300, 200}},
 		{"mixed-mesh.pcap", "safe", 3, [2]int{200, 100}},
 	} {

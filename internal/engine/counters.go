@@ -17,6 +17,8 @@ const (
 	Miss                     // forwarded for want of an answer
 	Duplicate                // dropped: the cache had answered its MUID
 	Withheld                 // dropped by the policy's routing
+	Joined                   // answered from the cache while that answer is still coming
+	Rechecked                // answered from the cache, and forwarded too
 
 	OutOfBand // its hits travel by UDP
 	LastHop   // it goes no further, so caching it saves nothing
@@ -32,10 +34,15 @@ var Bypasses = []Outcome{OutOfBand, LastHop, Listing, Unknown, Unready}
 
 func (o Outcome) String() string {
 	return [...]string{
-		"unseen", "hit", "miss", "duplicate", "withheld",
+		"unseen", "hit", "miss", "duplicate", "withheld", "joined", "rechecked",
 		"out_of_band", "last_hop", "listing", "unknown", "unready",
 	}[o]
 }
+
+// Saved reports whether the cache answered in place of the neighbor.
+func (o Outcome) Saved() bool { return o == CacheHit || o == Joined }
+
+func (o Outcome) forwarded() bool { return !o.Saved() && o != Duplicate && o != Withheld }
 
 func bypassFor(err error) Outcome {
 	switch {
@@ -58,9 +65,28 @@ type Counters struct {
 	WANBytesSaved uint64
 	// Unshared counts answers that found the queue for the fleet full.
 	Unshared uint64
+	// Released counts joined queries that went out after all.
+	Released uint64
+	// Undecided counts those that joined an unconfirmed silence and have had nothing from the
+	// cache, and JoinedInVain those of them that never will.
+	Undecided, JoinedInVain uint64
+	// Comparisons counts the cache's answers that were set against the network's, and
+	// Disagreements those that lacked a result.
+	Comparisons, Disagreements uint64
+	// Results counts those that askers got in a cached direction.
+	Results uint64
+	// Estimate is nil while there is none. Target is the recall to be kept, or 0.
+	Estimate *Estimate
+	Target   float64
 	Usage    cachetable.Usage
 	Left     [cachetable.Removed + 1]uint64
 }
+
+// CacheHits returns how many queries the cache has answered in place of the neighbor.
+func (c *Counters) CacheHits() uint64 { return c.Outcomes[CacheHit] + c.Outcomes[Joined] - c.Undecided }
+
+// Misses returns how many it has considered, and forwarded.
+func (c *Counters) Misses() uint64 { return c.Outcomes[Miss] + c.Outcomes[Rechecked] + c.JoinedInVain }
 
 func (c *Counters) add(other *Counters) {
 	sum := func(into, more []uint64) {
@@ -76,5 +102,11 @@ func (c *Counters) add(other *Counters) {
 	sum(c.Left[:], other.Left[:])
 	c.WANBytesSaved += other.WANBytesSaved
 	c.Unshared += other.Unshared
+	c.Undecided += other.Undecided
+	c.JoinedInVain += other.JoinedInVain
+	c.Released += other.Released
+	c.Comparisons += other.Comparisons
+	c.Disagreements += other.Disagreements
+	c.Results += other.Results
 	c.Usage = cachetable.Usage{Entries: c.Usage.Entries + other.Usage.Entries, Hits: c.Usage.Hits + other.Usage.Hits, Bytes: c.Usage.Bytes + other.Usage.Bytes}
 }

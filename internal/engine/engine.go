@@ -25,11 +25,15 @@ type Config struct {
 	Mode   Mode
 	Rules  Rules
 	Policy policy.Policy
+	// Inside is the inside networks, where they are known.
+	Inside []netip.Prefix
 	// Parallel splits the neighbors among shards with locks of their own, if the
 	// policy is [policy.Local]. They share the same limits.
 	Parallel bool
 	// Sharing keeps settled answers for [Engine.Harvest].
 	Sharing bool
+	// Relay, unless nil, reaches the neighbors of other gateways.
+	Relay Relay
 	// CallerTidies leaves it to the driver to call [Link.Tidy], outside a lock of its own.
 	CallerTidies bool
 	// Panicked, unless nil, is told when the policy panics outside a decision, and the
@@ -43,19 +47,24 @@ type Engine struct {
 	rules        Rules               // changed only with every shard locked
 	watcher      policy.LinkWatcher  // nil unless the policy is one
 	eavesdropper policy.Eavesdropper // likewise
+	relay        Relay               // nil unless the policy takes other neighbors' answers from a fleet
 	seed         maphash.Seed
+	inside       []netip.Prefix
 	callerTidies bool
 	panicked     func(error)
 
-	shards []*shard
-	bySide [2][]*shard
-	budget budget
+	shards   []*shard
+	bySide   [2][]*shard
+	budget   budget
+	ledger   *ledger // nil unless the cache checks itself
+	siblings *siblingLog
 	// forgotten is when neighbors were last purged, or nil unless sharing.
 	forgotten *lru.Cache[cachetable.Neighbor, time.Time]
 
 	mu       sync.Mutex // taken last
 	peers    map[cachetable.Neighbor]*peer
 	links    map[uint32]*Link
+	linked   map[pair]int // links that neither end has left
 	lastLink uint32
 }
 
@@ -63,12 +72,21 @@ type Engine struct {
 func New(c Config) *Engine {
 	e := &Engine{
 		mode: c.Mode, rules: c.Rules, seed: maphash.MakeSeed(), callerTidies: c.CallerTidies, panicked: c.Panicked,
-		peers: map[cachetable.Neighbor]*peer{}, links: map[uint32]*Link{},
+		peers: map[cachetable.Neighbor]*peer{}, links: map[uint32]*Link{}, linked: map[pair]int{}, inside: c.Inside,
 	}
 	e.watcher, _ = c.Policy.(policy.LinkWatcher)
 	e.eavesdropper, _ = c.Policy.(policy.Eavesdropper)
+	if _, ok := c.Policy.(policy.Cooperator); ok && c.Rules.RoutePush {
+		e.relay = c.Relay
+	}
 	if c.Sharing {
 		e.forgotten, _ = lru.New[cachetable.Neighbor, time.Time](maxForgotten)
+	}
+	if c.Rules.Rechecks || c.Rules.Recall > 0 {
+		e.ledger = newLedger()
+	}
+	if c.Rules.Siblings {
+		e.siblings = newSiblingLog(c.Rules.Misses / 2)
 	}
 	e.makeShards(c)
 	return e
@@ -92,8 +110,26 @@ func (e *Engine) Counters(now time.Time) (total Counters) {
 	e.eachShard(func(s *shard) {
 		s.counters.Usage = s.table.Usage()
 		total.add(&s.counters)
+		total.Target = e.rules.Recall
 	})
+	// A withheld query is never compared with anything.
+	if total.Outcomes[Withheld] == 0 {
+		total.Estimate = e.estimate()
+	}
 	return total
+}
+
+// AdvanceEvery is how often a driver calls [Engine.Advance].
+const AdvanceEvery = 100 * time.Millisecond
+
+// Advance does what time alone makes due: it ends waits, sends the queries that are to go
+// out after all, and reviews the evidence.
+func (e *Engine) Advance(now time.Time) {
+	for _, s := range e.shards {
+		s.inSlices(func() bool { return s.seeToJoiners(now) })
+	}
+	e.keepBudget(now)
+	e.review(now)
 }
 
 // Ping returns once it has had each of the engine's locks.

@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"runtime"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -23,11 +24,18 @@ type rig struct {
 	*Link
 	now   time.Time
 	reply []byte
+	salt  uint16 // keeps its MUIDs apart from other links'
+	mail  []byte // each frame for the courier, after its side
 }
 
 func newRig(e *Engine, port uint16) *rig {
 	addr := func(ip string) Endpoint { return Endpoint{Addr: netip.AddrPortFrom(netip.MustParseAddr(ip), port)} }
-	return &rig{Link: e.Open([2]Endpoint{addr("10.0.0.1"), addr("192.0.2.1")}), now: time.Unix(1e9, 0)}
+	r := &rig{now: time.Unix(1e9, 0), salt: port}
+	r.Link = e.Open([2]Endpoint{addr("10.0.0.1"), addr("192.0.2.1")}, func(to Side, f gnutella.Frame) bool {
+		r.mail = append(append(r.mail, byte(to)), f...)
+		return true
+	})
+	return r
 }
 
 func newEngine(mode Mode, change func(*Rules)) *Engine {
@@ -40,6 +48,7 @@ func newEngine(mode Mode, change func(*Rules)) *Engine {
 
 func (r *rig) send(from Side, f gnutella.Frame, muid uint64) Verdict {
 	binary.LittleEndian.PutUint64(f, muid)
+	binary.LittleEndian.PutUint16(f[8:], r.salt)
 	v := r.Handle(Arrival{From: from, Frame: f, At: r.now}, r.reply[:0])
 	r.reply = v.Reply
 	return v
@@ -54,8 +63,16 @@ func someHit() gnutella.Frame {
 	return gnutella.AppendFrame(nil, gnutella.MUID{}, gnutella.TypeHit, 3, 0, payload)
 }
 
+func hitOf(files string) gnutella.Frame {
+	var results []gnutella.Result
+	for name := range strings.SplitSeq(files, ",") {
+		results = append(results, gnutella.Result{Name: []byte(name)})
+	}
+	return gnutella.AppendFrame(nil, gnutella.MUID{}, gnutella.TypeHit, 3, 0, gnutella.AppendHit(nil, gnutella.Hit{}, results))
+}
+
 func TestPassingAndServingAllocateNothing(t *testing.T) {
-	r := newRig(newEngine(Forward, func(r *Rules) { r.Misses = 64 }), 1)
+	r := newRig(newEngine(Forward, func(r *Rules) { r.Misses, r.Settle = 64, 0 }), 1)
 	known, hit := queryFor("known"), someHit()
 	r.send(Inside, known, 0)
 	r.send(Outside, hit, 0)
@@ -72,7 +89,7 @@ func TestPassingAndServingAllocateNothing(t *testing.T) {
 		r.send(Outside, known, muid)
 		r.send(Outside, hit, muid)
 		r.send(Inside, hit, muid)
-		if v := r.send(Inside, known, muid+1); v.Outcome != CacheHit {
+		if v := r.send(Inside, known, muid+1); len(v.Reply) == 0 {
 			t.Fatalf("got %v", v.Outcome)
 		}
 	}
@@ -99,14 +116,14 @@ func TestEndlessDistinctQueriesStayWithinEveryBound(t *testing.T) {
 		t.Errorf("usage %+v, %d misses", u, r.home.misses.Len())
 	}
 	r.Close(r.now)
-	if u := e.Counters(r.now).Usage; u.Bytes != 0 || len(e.peers) > 0 || len(e.links) > 0 {
+	if u := e.Counters(r.now).Usage; u.Bytes != 0 || len(e.peers) > 0 || len(e.links) > 0 || len(e.linked) > 0 {
 		t.Errorf("after closing: %+v, %d peers, %d links", u, len(e.peers), len(e.links))
 	}
 }
 
-func TestWithNothingSettledOutputEqualsInput(t *testing.T) {
+func TestWithNothingSettledOrJoinedOutputEqualsInput(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		r := newRig(newEngine(Both, nil), 1)
+		r := newRig(newEngine(Both, func(r *Rules) { r.Join = false }), 1)
 		for range 40 {
 			f := rapid.OneOf(
 				rapid.Map(rapid.StringMatching("[ab]"), queryFor),
@@ -150,8 +167,9 @@ func playStream(t *testing.T, stream []byte, safe bool) {
 		from := Side(f[15] & 1)
 		f[15] &^= 1
 		r.now = r.now.Add(time.Duration(f[15]) * time.Second / 4)
+		e.Advance(r.now)
 		v := r.Handle(Arrival{From: from, Frame: f, At: r.now}, nil)
-		if !f.Whole() && !bytes.Equal(v.Forward, f) || len(v.Reply) > 0 && v.Outcome != CacheHit || e.Counters(r.now).Usage.Bytes > rules.Bytes {
+		if !f.Whole() && !bytes.Equal(v.Forward, f) || len(v.Reply) > 0 && !v.Outcome.Saved() && v.Outcome != Rechecked || e.Counters(r.now).Usage.Bytes > rules.Bytes {
 			t.Fatalf("%x: %+v", f, v)
 		}
 	}
@@ -203,7 +221,7 @@ func BenchmarkCacheHit(b *testing.B) {
 			for i := 0; i < turn && more; i++ {
 				muid := rand.Uint64()
 				copy(query, queries[muid%entries])
-				if more = pb.Next(); r.send(Inside, query, muid).Outcome != CacheHit {
+				if more = pb.Next(); len(r.send(Inside, query, muid).Reply) == 0 {
 					b.Error("no cache hit")
 				}
 			}
@@ -234,7 +252,7 @@ func TestShardsShareOneBudgetAndOneOrder(t *testing.T) {
 		}
 		all.Wait()
 		kept.now = rigs[0].now
-		if v, u := kept.send(Inside, queryFor("kept"), 2+round), e.Counters(kept.now).Usage; v.Outcome != CacheHit || u.Bytes > budget {
+		if v, u := kept.send(Inside, queryFor("kept"), 2+round), e.Counters(kept.now).Usage; len(v.Reply) == 0 || u.Bytes > budget {
 			t.Fatalf("round %d: %v, with %+v", round, v.Outcome, u)
 		}
 	}

@@ -26,10 +26,16 @@ func (s *shard) add(key *cachetable.Key, now time.Time) *entry {
 	return en
 }
 
-func (s *shard) store(en *entry, hit cachetable.Hit) (stored bool) {
+func (s *shard) store(en *entry, hit cachetable.Hit, found []Result) (stored bool) {
 	if !s.table.Append(en, hit) {
-		s.unindex(en) // it is spoiled, or has left
+		s.spoil(en) // as it is already, unless it has left
 		return false
+	}
+	if rules := &s.engine.rules; s.tally != nil || rules.Join {
+		n := notesOf(en)
+		if n.results = n.results.with(found); !s.chargeNotes(en) {
+			return false
+		}
 	}
 	if s.indexer == nil {
 		return true
@@ -51,12 +57,17 @@ func (s *shard) chargeIndex(en *entry, hit *cachetable.Hit) bool {
 
 func (s *shard) spoil(en *entry) {
 	s.unindex(en)
-	s.table.Spoil(en)
+	s.release(en, s.dismiss(en))
+	if s.table.Spoil(en); en.State.notes != nil {
+		en.State.notes = &notes{earlier: en.State.notes.earlier}
+		s.chargeNotes(en)
+	}
 }
 
 func (s *shard) entryLeft(gone *entry, why cachetable.Reason) {
 	s.counters.Left[why]++
 	s.unindex(gone)
+	s.release(gone, s.dismiss(gone))
 }
 
 func (s *shard) unindex(en *entry) {

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"net/netip"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -16,12 +17,14 @@ type Endpoint struct {
 	Addr    netip.AddrPort // as the packets have it
 	Opened  bool           // this end opened the connection
 	Servent gnutella.Servent
+	// Announced is where it says that it listens.
+	Announced netip.AddrPort
 }
 
 // Endpoints returns the ends of a finished handshake, indexed by Side.
 func Endpoints(h *gnutella.Handshake, client, server netip.AddrPort, clientSide Side) (ends [2]Endpoint) {
-	ends[clientSide] = Endpoint{Addr: client, Opened: true, Servent: h.Servent(gnutella.Client)}
-	ends[clientSide.Other()] = Endpoint{Addr: server, Servent: h.Servent(gnutella.Server)}
+	ends[clientSide] = Endpoint{Addr: client, Opened: true, Servent: h.Servent(gnutella.Client), Announced: h.Announced(gnutella.Client)}
+	ends[clientSide.Other()] = Endpoint{Addr: server, Servent: h.Servent(gnutella.Server), Announced: h.Announced(gnutella.Server)}
 	return ends
 }
 
@@ -35,9 +38,23 @@ func (p Endpoint) Identity(side Side) cachetable.Neighbor {
 	return cachetable.Neighbor{Addr: netip.AddrPortFrom(p.Addr.Addr().Unmap(), port), Inside: side == Inside}
 }
 
+// Host is like Identity, but leaves out a source port, which would hide that a servent
+// has several links.
+func (p Endpoint) Host(side Side) cachetable.Neighbor {
+	host := p.Identity(side)
+	if p.Opened && p.Servent.ListenPort == 0 {
+		host.Addr = netip.AddrPortFrom(host.Addr.Addr(), 0)
+	}
+	return host
+}
+
+// A pair is a host and a neighbor of it, by their names.
+type pair struct{ host, neighbor uint64 }
+
 // A peer is a servent with at least one link.
 type peer struct {
-	links      int
+	steadiness
+	links      []*Link
 	routeTable uint64 // digest of the last QRP table that it sent
 	hasTable   bool   // it has sent a whole one
 }
@@ -45,14 +62,21 @@ type peer struct {
 // An end is a peer on one link.
 type end struct {
 	policy.Peer
-	peer    *peer
-	shard   *shard // nil if no query to this side is cached
-	name    uint64 // the peer's name in the miss table
-	gone    bool   // it has said Bye or closed
-	unheard bool   // its frames are not getting through
-	routes  routeTable
-	taught  chain  // the queries to it that are being recorded
-	scratch []byte // for the key, or the rewrite, of its latest query
+	peer      *peer
+	shard     *shard // nil if no query to this side is cached
+	name      uint64 // the peer's name in the miss table
+	host      uint64 // and its name as a host
+	announced netip.AddrPort
+	gone      bool                  // it has said Bye or closed
+	unheard   bool                  // its frames are not getting through
+	hopsAsked [ttlsApart + 1]uint16 // for each TTL, a bit for the hops of each query to it
+	routes    routeTable
+	taught    chain // the queries to it that are being recorded
+
+	// Room for what is made of its latest frame.
+	scratch, inBand []byte
+	rewrite         gnutella.Frame
+	results         []Result
 }
 
 func (n *end) missKey(muid gnutella.MUID) cmt.Key { return cmt.Key{Neighbor: n.name, MUID: muid} }
@@ -60,9 +84,10 @@ func (n *end) missKey(muid gnutella.MUID) cmt.Key { return cmt.Key{Neighbor: n.n
 // Link is one Gnutella connection across the gateway. Its two sides may be
 // handled at once, each by one goroutine.
 type Link struct {
-	engine *Engine
-	id     uint32
-	ends   [2]end
+	engine  *Engine
+	id      uint32
+	ends    [2]end
+	courier Courier
 	// home is the first shard to lock, and has the link's counters.
 	home, second *shard
 
@@ -73,13 +98,20 @@ type Link struct {
 // Neighbor names the servent on one side.
 func (l *Link) Neighbor(side Side) cachetable.Neighbor { return l.ends[side].ID }
 
-// Open tells the engine of a link whose handshake is done.
-func (e *Engine) Open(ends [2]Endpoint) *Link {
-	l := &Link{engine: e}
+// A Courier takes a frame for one side of a link that is no reply to that link's latest: a
+// late hit, a query that had waited, or a Push. It is called under a lock from any goroutine,
+// so it must only queue a copy. It reports false if there is no room for that.
+type Courier func(to Side, f gnutella.Frame) (taken bool)
+
+// Open tells the engine of a link whose handshake is done. With a nil courier, the link takes
+// no part in what needs one.
+func (e *Engine) Open(ends [2]Endpoint, courier Courier) *Link {
+	l := &Link{engine: e, courier: courier}
 	for side, p := range ends {
 		n := &l.ends[side]
 		n.Peer = policy.Peer{ID: p.Identity(Side(side)), Servent: p.Servent}
 		n.name, n.shard = e.name(n.ID), e.shardOf(n.ID)
+		n.host, n.announced = e.name(p.Host(Side(side))), p.Announced
 		if l.home == nil {
 			l.home = n.shard
 		} else if n.shard != l.home {
@@ -106,7 +138,8 @@ func (e *Engine) register(l *Link) {
 			e.peers[n.ID] = &peer{}
 		}
 		n.peer = e.peers[n.ID]
-		n.peer.links++
+		n.peer.links = append(n.peer.links, l)
+		e.linked[pair{l.ends[Side(side).Other()].host, n.name}]++
 	}
 }
 
@@ -116,12 +149,19 @@ func (e *Engine) unregister(l *Link, side Side) (last bool) {
 	defer e.mu.Unlock()
 	if l.ends[side.Other()].gone {
 		delete(e.links, l.id)
+	} else {
+		for _, s := range []Side{Inside, Outside} {
+			p := pair{l.ends[s].host, l.ends[s.Other()].name}
+			if e.linked[p]--; e.linked[p] == 0 {
+				delete(e.linked, p)
+			}
+		}
 	}
 	n := &l.ends[side]
-	if n.peer.links--; n.peer.links == 0 {
+	if n.peer.links = slices.DeleteFunc(n.peer.links, func(other *Link) bool { return other == l }); len(n.peer.links) == 0 {
 		delete(e.peers, n.ID)
 	}
-	return n.peer.links == 0
+	return len(n.peer.links) == 0
 }
 
 func (e *Engine) openLink(id uint32) *Link {
@@ -129,47 +169,6 @@ func (e *Engine) openLink(id uint32) *Link {
 	defer e.mu.Unlock()
 	return e.links[id]
 }
-
-// Arrival is a frame that has reached the gateway.
-type Arrival struct {
-	From  Side
-	Frame gnutella.Frame
-	At    time.Time
-	// SenderBusy says that no reply can be sent to the frame's sender now.
-	SenderBusy bool
-	// Partial says that the hits to come for this query are not its whole answer.
-	// Only a driver that replays the past can know that.
-	Partial bool
-	// MayWait says that the driver can ask a fleet before a query is forwarded.
-	MayWait bool
-
-	hit heard
-}
-
-// Read does the work that depends on a hit's content. [Link.Handle] does it too, before
-// it takes a lock, so only a driver with a lock of its own need call it.
-func (in *Arrival) Read() {
-	if f := in.Frame; f.Type() == gnutella.TypeHit && in.hit == unread {
-		switch hit, err := gnutella.ParseHit(f.Payload()); {
-		case err != nil || !f.Whole():
-			in.hit = malformed
-		case !hit.Replayable():
-			in.hit = bound
-		default:
-			in.hit = replayable
-		}
-	}
-}
-
-// heard is what a hit has turned out to be.
-type heard uint8
-
-const (
-	unread heard = iota
-	malformed
-	bound // to its query
-	replayable
-)
 
 // Verdict is what to do about an arrival.
 type Verdict struct {
@@ -195,6 +194,8 @@ func (l *Link) Handle(in Arrival, reply []byte) Verdict {
 		l.handleHit(&in, &v)
 	case gnutella.TypeQRP:
 		l.handleQRP(&in)
+	case gnutella.TypePush:
+		l.handlePush(&in)
 	case gnutella.TypeBye:
 		l.Hangup(in.From, in.At)
 	default:
@@ -209,6 +210,8 @@ func (l *Link) Handle(in Arrival, reply []byte) Verdict {
 // does nothing.
 func (l *Link) Hangup(side Side, now time.Time) {
 	e, n := l.engine, &l.ends[side]
+	// A query that was waiting on this link must go out before its driver closes it.
+	defer l.hurryJoiners(now)
 	l.lock()
 	defer l.unlock(now)
 	if n.gone {
@@ -217,7 +220,10 @@ func (l *Link) Hangup(side Side, now time.Time) {
 	n.gone = true
 	l.interrupt(now)
 	if e.unregister(l, side) {
-		l.purge(n, true, now)
+		l.purge(n, (*table).Disown, true, now)
+		if e.relay != nil && e.mode.Caches(side.Other()) {
+			e.relay.Left(n.ID)
+		}
 	}
 	if e.watcher != nil && !l.ends[side.Other()].gone {
 		e.guard(func() { e.watcher.Unlinked(&l.ends[Inside].Peer, &l.ends[Outside].Peer) })
@@ -241,9 +247,9 @@ func (l *Link) Close(now time.Time) {
 }
 
 // purge removes a neighbor's answers. If they are known to be stale, the fleet's are too.
-func (l *Link) purge(neighbor *end, stale bool, now time.Time) {
+func (l *Link) purge(neighbor *end, remove func(*table, cachetable.Neighbor) bool, stale bool, now time.Time) {
 	if e := l.engine; e.rules.Purge && neighbor.shard != nil {
-		if neighbor.shard.table.Disown(neighbor.ID) {
+		if remove(neighbor.shard.table, neighbor.ID) {
 			l.untidy.Store(true)
 		}
 		if stale {

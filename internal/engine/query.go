@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/policy"
 )
 
@@ -77,38 +76,35 @@ func (l *Link) decide(in *Arrival, q *question, cause *entry, v *Verdict) {
 			s.stopRecording(m, in.At)
 		}
 		if v.Outcome == Unseen {
-			v.Outcome = Miss
+			if v.Outcome = Miss; l.isPending(m, q, in.At) {
+				v.Outcome, v.Forward = Duplicate, nil
+			}
 		}
 		return
 	}
 
-	m := miss{link: l.id, ttl: f.TTL()}
+	var m miss
 	if v.Outcome == Unseen {
 		action := s.lookup.run(l, in, q)
+		defer s.lookup.reset()
 		if in.MayWait && action != policy.Answered && s.lookup.query.Key.Edition == 0 {
 			if v.Wants = s.wants(&s.lookup.query); v.Wants != nil {
 				v.Forward = nil
 				return
 			}
 		}
-		v.Outcome = s.lookup.conclude(action, l, in, q, cause, v)
-		if v.Outcome == CacheHit || v.Outcome == Duplicate || v.Outcome == Withheld {
+		a := answering{lookup: &s.lookup, link: l, in: *in, question: *q, cause: cause, frames: v.Reply}
+		v.Outcome = a.conclude(action)
+		if v.Reply = a.frames; !v.Outcome.forwarded() {
 			v.Forward = nil
+			return
 		}
-		if action == policy.Learn && !in.Partial && l.listening() {
+		if a.teaches && a.canLearn() {
 			q.key.Edition = s.lookup.query.Key.Edition
-			m.entry, m.minSpeed = l.startRecording(in, &q.key), q.minSpeed
+			a.lesson.key, a.lesson.neighbor, a.lesson.muid, a.lesson.hops = q.key, neighbor, f.MUID(), f.Hops()
+			m = s.learn(a.lesson, in.At)
+			m.minSpeed, v.Forward = q.minSpeed, q.asked(f, asker)
 		}
-		s.lookup.reset()
 	}
-	if v.Forward == nil {
-		return
-	}
-	if m.entry != (cachetable.Ref{}) {
-		m.earlier, neighbor.taught = neighbor.taught, chain{f.MUID(), true}
-	}
-	s.misses.Add(key, m, in.At)
-	if m.minSpeed != 0 {
-		v.Forward = asker.withoutSpeed(f)
-	}
+	l.send(neighbor, f, m, in.At)
 }

@@ -1,6 +1,8 @@
 package engine
 
 import (
+	"errors"
+
 	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/gnutella"
 )
@@ -11,6 +13,8 @@ type question struct {
 	// minSpeed, if not 0, was left out of the key. The neighbor is then asked for
 	// all speeds, and the engine filters the hits.
 	minSpeed uint16
+	// inBand, unless nil, is the payload with which an out-of-band query is asked instead.
+	inBand []byte
 }
 
 // read works out what a query asks, or why it bypasses the cache. It needs no
@@ -26,6 +30,12 @@ func (l *Link) read(in *Arrival) (q question, bypass Outcome) {
 		q.minSpeed, query.Flags = speed, [2]byte{}
 	}
 	key, err := query.AppendVariant(asker.scratch[:0])
+	if errors.Is(err, gnutella.ErrOutOfBand) && l.repliesGoInside(in) {
+		asker.inBand = query.AppendInBand(asker.inBand[:0])
+		query, _ = gnutella.ParseQuery(asker.inBand)
+		key, err = query.AppendVariant(asker.scratch[:0])
+		q.inBand = asker.inBand
+	}
 	if err != nil {
 		return q, bypassFor(err)
 	}
@@ -49,12 +59,32 @@ func (l *Link) read(in *Arrival) (q question, bypass Outcome) {
 	return q, Unseen
 }
 
-// withoutSpeed returns a copy of a query that asks for all speeds. It overwrites
-// the question's key.
-func (n *end) withoutSpeed(f gnutella.Frame) gnutella.Frame {
-	n.scratch = append(n.scratch[:0], f...)
-	clear(gnutella.Frame(n.scratch).Payload()[:2])
-	return n.scratch
+// repliesGoInside reports whether an out-of-band query may be treated as in-band. Hits for
+// an outside host would then cross the WAN twice, where now they do not at all.
+func (l *Link) repliesGoInside(in *Arrival) bool {
+	if !l.engine.rules.CacheOutOfBand || in.From != Inside {
+		return false
+	}
+	// Behind NAT a servent gives its public address, for its own searches and its leaves'.
+	asker, to := &l.ends[Inside], in.Frame.MUID().ReplyAddress()
+	return in.Frame.Hops() == 0 || to == asker.announced || to.Addr() == asker.ID.Addr.Addr() || SideOf(to.Addr(), l.engine.inside) == Inside
+}
+
+// asked returns a query as the neighbor must get it for its hits to teach: in-band, and for
+// all speeds. A rewrite lasts until the asker's next query.
+func (q *question) asked(f gnutella.Frame, asker *end) gnutella.Frame {
+	if q.minSpeed == 0 && q.inBand == nil {
+		return f
+	}
+	payload := f.Payload()
+	if q.inBand != nil {
+		payload = q.inBand
+	}
+	asker.rewrite = gnutella.AppendFrame(asker.rewrite[:0], f.MUID(), f.Type(), f.TTL(), f.Hops(), payload)
+	if q.minSpeed != 0 {
+		clear(asker.rewrite.Payload()[:2])
+	}
+	return asker.rewrite
 }
 
 func fastEnough(hitPayload []byte, minSpeed uint16) bool {

@@ -4,6 +4,7 @@ import (
 	"hash/maphash"
 	"time"
 
+	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/gnutella"
 )
 
@@ -20,6 +21,10 @@ type routeTable struct {
 	digest  uint64
 	known   uint64    // the digest when an update last finished
 	started time.Time // of an unfinished update
+
+	reader gnutella.QRPReader // used outside the lock
+	credit time.Time          // up to which the reader's work is paid for
+	table  gnutella.QRPTable  // nil unless the last message finished an update
 }
 
 func (l *Link) handleQRP(in *Arrival) {
@@ -29,10 +34,16 @@ func (l *Link) handleQRP(in *Arrival) {
 	}
 	step, err := gnutella.ParseQRP(in.Frame.Payload())
 	message := maphash.Bytes(e.seed, in.Frame.Payload())
+	r := &sender.routes
+	if e.ledger != nil {
+		r.read(in, step)
+	}
 
 	l.lock()
 	defer l.unlock(in.At)
-	r := &sender.routes
+	if r.table = nil; step == gnutella.QRPLastPatch {
+		r.table = r.reader.Table()
+	}
 	resized := false
 	if step == gnutella.QRPReset {
 		resized = r.reset != 0 && r.reset != message
@@ -48,10 +59,48 @@ func (l *Link) handleQRP(in *Arrival) {
 	}
 }
 
+// read gives up on a table that changes more often than any servent's, since a small patch
+// can inflate to a large one.
+func (r *routeTable) read(in *Arrival, step gnutella.QRPStep) {
+	const eachUpdate, burst = time.Second, 8
+	if step == gnutella.QRPReset || step == gnutella.QRPLastPatch {
+		if floor := in.At.Add(-burst * eachUpdate); r.credit.Before(floor) {
+			r.credit = floor
+		}
+		if !r.credit.Before(in.At) {
+			r.reader = gnutella.QRPReader{}
+			return
+		}
+		r.credit = r.credit.Add(eachUpdate)
+	}
+	r.reader.Read(in.Frame.Payload())
+}
+
+// words returns which of a question's words the neighbor's table has, if that tells anything.
+func (n *end) words(key *cachetable.Key) (held uint16, ok bool) {
+	if n.routes.table == nil || key.Neighbor != n.ID || n.routes.known != n.peer.routeTable || !gnutella.KeywordsOnly(key.Variant) {
+		return 0, false
+	}
+	held, _, ok = n.routes.table.Holds(key.Text)
+	return held, ok
+}
+
+// outlasts reports whether a silence stands although this neighbor's table has changed since:
+// only if none of its words has entered the table.
+func (n *end) outlasts(silence *entry) bool {
+	key := silence.Key()
+	held, ok := n.words(&key)
+	return ok && held&^silence.State.words == 0
+}
+
 func (l *Link) finishUpdate(sender *end, now time.Time) {
 	r := &sender.routes
 	if r.digest != r.known && r.digest != sender.peer.routeTable {
-		l.purge(sender, sender.peer.hasTable, now)
+		remove := (*table).Disown
+		if r.table != nil && l.engine.rules.Recall > 0 {
+			remove = (*table).Outdate
+		}
+		l.purge(sender, remove, sender.peer.hasTable, now)
 	}
 	r.known, sender.peer.routeTable, r.started = r.digest, r.digest, time.Time{}
 }

@@ -33,6 +33,13 @@ func SideOf(addr netip.Addr, inside []netip.Prefix) Side {
 	return Outside
 }
 
+func sideOf(n cachetable.Neighbor) Side {
+	if n.Inside {
+		return Inside
+	}
+	return Outside
+}
+
 // Mode says whose queries are cached. The zero Mode caches nothing.
 type Mode uint8
 
@@ -76,6 +83,32 @@ type Rules struct {
 	ConfirmSilence bool
 	// LegacySpeedOnly zeroes a minimum speed only towards a legacy servent.
 	LegacySpeedOnly bool
+	// Rechecks forwards some of the queries that it serves, and mends their entries.
+	Rechecks bool
+	// Recall, unless 0, is the share of results to keep. The evidence then decides how long
+	// each kind of answer is served, within the limits' two lifetimes.
+	Recall float64
+	// Join lets a repeat wait for an answer that is still coming, and passes late hits on.
+	Join bool
+	// Siblings serves an answer only to an asker that also gets what other neighbors
+	// answered to the same MUID.
+	Siblings bool
+	// RoutePush serves another neighbor's hit only if a Push can be sent there, and does so.
+	RoutePush bool
+	// CacheOutOfBand treats an inside host's out-of-band queries as in-band ones.
+	CacheOutOfBand bool
+}
+
+// SetLifetime makes a lifetime the bound on silence too.
+func (r *Rules) SetLifetime(lifetime time.Duration) {
+	r.Lifetime, r.EmptyLifetime, r.Keep = lifetime, 0, lifetime+max(lifetime, 5*time.Minute)
+}
+
+// SetRecall sets the share of results to keep. With 0, silence gets no longer life than hits.
+func (r *Rules) SetRecall(recall float64) {
+	if r.Recall = recall; recall == 0 {
+		r.SetLifetime(r.Lifetime)
+	}
 }
 
 // missAge is how long a MUID is remembered: the longest that a search runs.
@@ -89,10 +122,12 @@ func Profile(name string) (Rules, error) {
 	}
 	switch name {
 	case "paper":
-		rules.Lifetime = 30 * time.Minute
+		rules.SetLifetime(30 * time.Minute)
 	case "safe":
 		rules.Lifetime, rules.Settle = 5*time.Minute, 10*time.Second
 		rules.StrictKey, rules.Purge, rules.ConfirmSilence, rules.LegacySpeedOnly, rules.FairShares = true, true, true, true, true
+		rules.Rechecks, rules.Join, rules.Siblings, rules.RoutePush = true, true, true, true
+		rules.Recall, rules.EmptyLifetime, rules.Keep = 0.99, time.Hour, 2*time.Hour
 	default:
 		return Rules{}, fmt.Errorf("unknown profile %q: use safe or paper", name)
 	}

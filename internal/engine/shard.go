@@ -7,11 +7,14 @@ import (
 
 	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/cmt"
+	"github.com/gwproxy/gwproxy/internal/shares"
 	"github.com/gwproxy/gwproxy/policy"
 )
 
 // shardsEachSide makes it unlikely that two cores want the same lock.
 const shardsEachSide = 16
+
+type table = cachetable.Table[recording]
 
 // A shard holds all that is known of some neighbors' answers. Its lock is held only for
 // a bounded time: a frame is read before it is taken, and what grows with the cache is
@@ -23,12 +26,18 @@ type shard struct {
 	weigher policy.Weigher // likewise
 
 	mu       sync.Mutex
-	table    *cachetable.Table[recording]
+	table    *table
 	misses   *cmt.Table[miss]
 	lookup   lookup
 	counters Counters
 	outbox   []pending // if sharing
 	account  account
+
+	tally      *tally                   // nil unless the cache checks itself
+	waiting    shares.Ranking[*waiting] // the first due is the largest
+	released   []release
+	pushRoutes *pushRoutes
+	posting    []byte // room for a frame for a courier
 }
 
 func (e *Engine) makeShards(c Config) {
@@ -50,10 +59,7 @@ func (e *Engine) makeShards(c Config) {
 
 // shardOf returns where a neighbor's answers are kept, or nil if none are.
 func (e *Engine) shardOf(n cachetable.Neighbor) *shard {
-	shards := e.bySide[Outside]
-	if n.Inside {
-		shards = e.bySide[Inside]
-	}
+	shards := e.bySide[sideOf(n)]
 	if shards == nil {
 		return nil
 	}
@@ -67,7 +73,10 @@ func (e *Engine) newShard(p policy.Policy) *shard {
 	s.weigher, _ = p.(policy.Weigher)
 	s.table = cachetable.New(e.rules.Limits, s.entryLeft)
 	s.misses = cmt.New(e.rules.Misses, missAge, func(m miss, now time.Time) { s.stopRecording(&m, now) })
-	s.lookup.shard = s
+	if s.lookup.shard = s; e.ledger != nil {
+		s.tally = new(tally)
+		s.table.KeepOutlived(remains)
+	}
 	s.stateClaims()
 	return s
 }

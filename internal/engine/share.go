@@ -71,7 +71,7 @@ func (s *shard) harvestSome(some []Publication, now time.Time) (_ []Publication,
 		if len(s.outbox) == 0 || now.UnixNano()-s.outbox[0].at < int64(e.rules.Settle) {
 			return some, false
 		}
-		if en := s.table.Resolve(s.outbox[0].entry, now); en != nil && en.State.active == s.outbox[0].at && e.ready(en, now) {
+		if en := s.table.Resolve(s.outbox[0].entry, now); en != nil && en.State.active == s.outbox[0].at && e.ready(en, now) && !en.Outdated() && !en.State.outgrown {
 			work += workEach + en.Work()
 			e.guard(func() { some = append(some, s.publication(en, now)) })
 		}
@@ -106,6 +106,10 @@ func (s *shard) publication(en *entry, now time.Time) Publication {
 	}
 	key := en.Key()
 	p := Publication{Topics: []string{exactTopic(&key)}, Answers: []Shared{share(en)}}
+	// Another gateway could not tell whether its asker gets the siblings' part.
+	if len(s.siblingsOf(en, now)) > 0 {
+		p.Topics = nil
+	}
 	if c, ok := s.policy.(policy.Cooperator); ok && !empty(en) {
 		var with []cachetable.Key
 		p.Topics, with = c.Publishes(key, en.Hits())
@@ -134,10 +138,10 @@ func (s *shard) wants(q *policy.Query) []string {
 func (e *Engine) Import(answers []Shared, now time.Time) (taken int) {
 	for _, a := range answers {
 		s := e.shardOf(a.Key.Neighbor)
-		if s == nil || e.purgedSince(a.Key.Neighbor, a.Captured) || !allReplayable(a.Hits) {
+		if s == nil || e.purgedSince(a.Key.Neighbor, a.Captured) {
 			continue
 		}
-		if s.take(a, now) {
+		if found, ok := readHits(a.Hits); ok && s.take(a, found, now) {
 			taken++
 		}
 		e.keepBudget(now)
@@ -145,14 +149,18 @@ func (e *Engine) Import(answers []Shared, now time.Time) (taken int) {
 	return taken
 }
 
-func allReplayable(hits []cachetable.Hit) bool {
-	return !slices.ContainsFunc(hits, func(h cachetable.Hit) bool {
-		hit, err := gnutella.ParseHit(h.Payload)
-		return err != nil || len(h.Payload) > gnutella.MaxPayload || !hit.Replayable()
-	})
+// readHits returns each hit's results, or false if one of them cannot be served.
+func readHits(hits []cachetable.Hit) (found [][]Result, ok bool) {
+	for _, h := range hits {
+		in := Arrival{Frame: gnutella.AppendFrame(nil, gnutella.MUID{}, gnutella.TypeHit, 1, h.Hops, h.Payload)}
+		if found = append(found, in.Read(nil)); in.hit != replayable || len(h.Payload) > gnutella.MaxPayload {
+			return nil, false
+		}
+	}
+	return found, true
 }
 
-func (s *shard) take(a Shared, now time.Time) bool {
+func (s *shard) take(a Shared, found [][]Result, now time.Time) bool {
 	s.mu.Lock()
 	defer s.unlock()
 	e := s.engine
@@ -165,7 +173,13 @@ func (s *shard) take(a Shared, now time.Time) bool {
 	}
 	en.Backdate(a.Captured)
 	en.State.active, en.State.wanBytes, en.State.witnesses = now.Add(-e.rules.Settle).UnixNano(), a.WANBytes, e.witnessesNeeded()
-	return !slices.ContainsFunc(a.Hits, func(hit cachetable.Hit) bool { return !s.store(en, hit) })
+	en.State.asked, en.State.imported = a.Captured.UnixNano(), true
+	for i, hit := range a.Hits {
+		if !s.store(en, hit, found[i]) {
+			return false
+		}
+	}
+	return true
 }
 
 // forget keeps the fleet from bringing back what a purge has just removed.

@@ -8,6 +8,7 @@ import (
 	"bytes"
 	"fmt"
 	"maps"
+	"reflect"
 	"slices"
 	"testing"
 	"time"
@@ -33,7 +34,7 @@ func shardedOrNot(t *testing.T, change func(*Rules), test func(*testing.T, *Engi
 	}
 }
 
-func (r *rig) ask(n uint64) Outcome { return r.send(Inside, queryFor(fmt.Sprint(n)), n).Outcome }
+func (r *rig) ask(n uint64) { r.send(Inside, queryFor(fmt.Sprint(n)), n) }
 
 // cached counts the searches below n that are answered once they have settled.
 func (r *rig) cached(n uint64) (served uint64) {
@@ -170,7 +171,7 @@ func TestListingHoldsNoLock(t *testing.T) {
 	seen := map[string]int{}
 	r.engine.List(r.now, func(l Listed) bool {
 		seen[string(l.Key.Text)]++
-		return r.ask(uint64(1+len(seen)%999)) == Miss // which would deadlock, and reorders the table
+		return r.send(Inside, queryFor(fmt.Sprint(len(seen)%1000)), uint64(len(seen)%1000)).Outcome == Duplicate // which would deadlock, and reorders the table
 	})
 	if len(seen) != 1000 || slices.Max(slices.Collect(maps.Values(seen))) != 1 {
 		t.Errorf("saw %d entries", len(seen))
@@ -181,33 +182,40 @@ func TestShardedAndPlainEnginesAgree(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		const links = 6
 		rules := must(Profile(rapid.SampledFrom([]string{"safe", "paper"}).Draw(t, "profile")))
-		rules.AnswerBytes = 700
+		rules.AnswerBytes = 100
 		mode := Mode(rapid.IntRange(1, 3).Draw(t, "mode"))
 		build := rapid.SampledFrom([]func() policy.Policy{
 			func() policy.Policy { return gateway.Policy{} }, func() policy.Policy { return reach.New() },
 		}).Draw(t, "policy")
+		linkOf := func(e *Engine, n int) *rig {
+			r := newRig(e, uint16(n/2))
+			r.salt = 0
+			return r
+		}
 		var engines [2]*Engine
 		var rigs [2][links]*rig
 		for i := range engines {
 			engines[i] = New(Config{Mode: mode, Rules: rules, Policy: build(), Parallel: i == 1})
 			for n := range rigs[i] {
-				rigs[i][n] = newRig(engines[i], uint16(n/2))
+				rigs[i][n] = linkOf(engines[i], n)
 			}
 		}
 		now, muid := rigs[0][0].now, uint64(0)
 		for range 150 {
 			n, side, step := rapid.IntRange(0, links-1).Draw(t, "link"), Side(rapid.IntRange(0, 1).Draw(t, "side")), rapid.IntRange(0, 39).Draw(t, "step")
 			now = now.Add(rapid.SampledFrom([]time.Duration{0, 0, time.Second, 11 * time.Second, 100 * time.Second}).Draw(t, "wait") / 2)
-			frame := someHit()
+			frame := hitOf(rapid.SampledFrom([]string{"a", "a", "b", "a,c"}).Draw(t, "files"))
 			if step < 22 {
 				muid++
 				frame = queryFor(rapid.SampledFrom([]string{"river", "river song"}).Draw(t, "text"))
 				frame[17] = rapid.ByteRange(2, 3).Draw(t, "ttl")
+				frame[18] = rapid.ByteRange(1, 2).Draw(t, "hops")
 			}
 			under := muid - uint64(rapid.IntRange(0, 3).Draw(t, "earlier")/2)
 			var verdicts [2]Verdict
 			for i := range engines {
 				r := rigs[i][n]
+				engines[i].Advance(now)
 				switch r.now = now; {
 				case step < 22:
 					verdicts[i] = r.send(side, bytes.Clone(frame), under)
@@ -220,14 +228,21 @@ func TestShardedAndPlainEnginesAgree(t *testing.T) {
 					r.Stall(side, step == 37, now)
 				default:
 					r.Close(now)
-					rigs[i][n] = newRig(engines[i], uint16(n/2))
+					rigs[i][n] = linkOf(engines[i], n)
 				}
+			}
+			for n := range links {
+				// Queries that are released at the same instant have no order.
+				if a, b := rigs[0][n].mail, rigs[1][n].mail; !bytes.Equal(slices.Sorted(slices.Values(a)), slices.Sorted(slices.Values(b))) {
+					t.Fatalf("posted by the plain: %x\nby the sharded: %x", a, b)
+				}
+				rigs[0][n].mail, rigs[1][n].mail = nil, nil
 			}
 			if a, b := verdicts[0], verdicts[1]; a.Outcome != b.Outcome || !bytes.Equal(a.Forward, b.Forward) || !bytes.Equal(a.Reply, b.Reply) {
 				t.Fatalf("plain: %+v\nsharded: %+v", a, b)
 			}
 		}
-		if a, b := engines[0].Counters(now), engines[1].Counters(now); a.Outcomes != b.Outcomes || a.Hits != b.Hits || a.WANBytesSaved != b.WANBytesSaved {
+		if a, b := engines[0].Counters(now), engines[1].Counters(now); a.Outcomes != b.Outcomes || a.Hits != b.Hits || a.WANBytesSaved != b.WANBytesSaved || !reflect.DeepEqual(a.Estimate, b.Estimate) {
 			t.Fatalf("plain: %+v\nsharded: %+v", a, b)
 		}
 	})

@@ -2,12 +2,14 @@ package engine
 
 import (
 	"bytes"
+	"encoding/binary"
 	"encoding/hex"
 	"fmt"
 	"net/netip"
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -16,6 +18,8 @@ import (
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/policy"
 	"github.com/gwproxy/gwproxy/policy/gateway"
+	"github.com/gwproxy/gwproxy/policy/reach"
+	"github.com/gwproxy/gwproxy/policy/uic"
 )
 
 // TestStories plays each file in testdata. testdata/README.md has the language.
@@ -38,8 +42,8 @@ func playStory(t *testing.T, file string, sharded bool) {
 			continue
 		}
 		command, want, _ := strings.Cut(line, "=>")
-		if got, want := s.play(parseWords(command)), strings.TrimSpace(want); got != want {
-			t.Fatalf("%s:%d: %s\n got: %s\nwant: %s", file, i+1, command, got, want)
+		if got, want := s.withMail(s.play(parseWords(command))), strings.TrimSpace(want); got != want {
+			t.Errorf("%s:%d: %s\n got: %s\nwant: %s", file, i+1, command, got, want)
 		}
 	}
 }
@@ -98,6 +102,33 @@ type story struct {
 	actors   map[string]actor
 	links    map[string]*Link
 	payloads map[string]bool // of every hit sent
+	muids    int
+	mail     []string        // what the couriers have been given
+	full     map[string]bool // routes whose courier has no room
+}
+
+// withMail lets the engine catch up, and adds what it has sent by the way.
+func (s *story) withMail(result string) string {
+	s.engine.Advance(s.now)
+	all := slices.DeleteFunc(append([]string{result}, s.mail...), func(part string) bool { return part == "" })
+	s.mail = nil
+	return strings.Join(all, "; ")
+}
+
+func (s *story) post(route string, f gnutella.Frame) bool {
+	if s.full[route] {
+		return false
+	}
+	muid := f.MUID()
+	said := []string{route, map[gnutella.Type]string{gnutella.TypeQuery: "query", gnutella.TypeHit: "hit", gnutella.TypePush: "push"}[f.Type()], strings.TrimRight(string(muid[4:12]), "\x00")}
+	switch f.Type() {
+	case gnutella.TypeHit:
+		said = append(said, s.describeReply(f, f, false)...)
+	case gnutella.TypePush:
+		said = append(said, fmt.Sprint("hops=", f.Hops()))
+	}
+	s.mail = append(s.mail, strings.Join(said, " "))
+	return true
 }
 
 func (s *story) play(w words) string {
@@ -120,7 +151,23 @@ func (s *story) play(w words) string {
 		ago, _ := time.ParseDuration(w.options["ago"])
 		s.links[w.bare[1]+">"+w.bare[2]].Stall(s.actors[w.bare[1]].side, verb == "stall", s.now.Add(-ago))
 	case "wait":
-		s.now = s.now.Add(must(time.ParseDuration(w.bare[1])))
+		for end := s.now.Add(must(time.ParseDuration(w.bare[1]))); s.now.Before(end); {
+			s.now = s.now.Add(min(time.Second, end.Sub(s.now)))
+			s.engine.Advance(s.now)
+		}
+	case "repeat":
+		return s.repeat(w)
+	case "agree":
+		s.agree(w)
+	case "full":
+		s.full[w.bare[1]] = true
+	case "checks":
+		c := s.engine.Counters(s.now)
+		recall := "none"
+		if c.Estimate != nil {
+			recall = fmt.Sprintf("%.2f", Recall(float64(c.Results), c.Estimate.Lost))
+		}
+		return fmt.Sprintf("compared=%d disagreed=%d recall=%s", c.Comparisons, c.Disagreements, recall)
 	case "stored":
 		u := s.engine.Counters(s.now).Usage
 		return fmt.Sprintf("entries=%d hits=%d", u.Entries, u.Hits)
@@ -134,17 +181,49 @@ func (s *story) play(w words) string {
 	return ""
 }
 
+// repeat sends a message many times under new MUIDs, and returns each different result.
+func (s *story) repeat(w words) string {
+	var results []string
+	for range must(strconv.Atoi(w.bare[1])) {
+		s.muids++
+		once := words{slices.Insert(slices.Clone(w.bare[2:]), 2, fmt.Sprint("r", s.muids)), w.options}
+		results = append(results, s.send(once.bare[0], once))
+	}
+	return strings.Join(slices.Compact(results), ", then ")
+}
+
+// agree has an asker make comparisons that find nothing missing.
+func (s *story) agree(w words) {
+	for range 2 {
+		for n := range must(strconv.Atoi(w.bare[1])) {
+			s.play(parseWords(fmt.Sprintf("repeat 1 %s>%s query agreeing%d", w.bare[2], w.bare[3], n)))
+		}
+		s.play(parseWords("wait 10s"))
+	}
+}
+
 func (s *story) start(w words) {
 	rules := must(Profile(w.bare[1]))
 	rules.Hits, rules.Bytes = w.number("hits", rules.Hits), w.number("bytes", rules.Bytes)
 	rules.AnswerBytes, rules.Misses = w.number("answer", rules.AnswerBytes), w.number("misses", rules.Misses)
 	rules.NeighborEntries = w.number("each", rules.NeighborEntries)
 	rules.StrictKey = rules.StrictKey && w.options["key"] != "loose"
-	var p policy.Policy = gateway.Policy{}
-	if w.options["policy"] == "by-text" {
-		p = &byText{}
+	rules.CacheOutOfBand = w.options["oob"] == "cache"
+	if lifetime, ok := w.options["lifetime"]; ok {
+		rules.SetLifetime(must(time.ParseDuration(lifetime)))
 	}
-	s.engine = New(Config{Mode: must(ParseMode(w.bare[2])), Rules: rules, Policy: p, Parallel: s.sharded})
+	for rule := range strings.FieldsFuncSeq(w.options["off"], func(c rune) bool { return c == ',' }) {
+		if rule == "recall" {
+			rules.SetRecall(0)
+			continue
+		}
+		*map[string]*bool{"self-check": &rules.Rechecks, "join": &rules.Join, "siblings": &rules.Siblings, "route-push": &rules.RoutePush}[rule] = false
+	}
+	p := map[string]policy.Policy{"": gateway.Policy{}, "by-text": &byText{}, "reach": reach.New(), "uic": uic.New(100)}[w.options["policy"]]
+	s.engine = New(Config{
+		Mode: must(ParseMode(w.bare[2])), Rules: rules, Policy: p, Parallel: s.sharded, Inside: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/16")},
+	})
+	s.full = map[string]bool{}
 	s.actors, s.links, s.payloads = map[string]actor{}, map[string]*Link{}, map[string]bool{}
 }
 
@@ -155,6 +234,7 @@ func (s *story) declare(side Side, w words) {
 		if addr, ok := w.options["addr"]; ok {
 			a.Addr = netip.MustParseAddrPort(addr)
 		}
+		a.Announced, _ = netip.ParseAddrPort(w.options["public"])
 		a.Servent = gnutella.Servent{
 			Role: gnutella.RoleUltrapeer, Legacy: w.options["is"] == "legacy",
 			ListenPort: uint16(w.number("listen", 0)), Degree: w.number("degree", 0),
@@ -171,7 +251,12 @@ func (s *story) link(opener, acceptor string) {
 	a.Opened = true
 	var ends [2]Endpoint
 	ends[a.side], ends[b.side] = a.Endpoint, b.Endpoint
-	l := s.engine.Open(ends)
+	l := s.engine.Open(ends, func(to Side, f gnutella.Frame) bool {
+		if to == a.side {
+			return s.post(acceptor+">"+opener, f)
+		}
+		return s.post(opener+">"+acceptor, f)
+	})
 	s.links[opener+">"+acceptor], s.links[acceptor+">"+opener] = l, l
 }
 
@@ -180,8 +265,14 @@ func (s *story) frame(w words) gnutella.Frame {
 	var typ gnutella.Type
 	var payload []byte
 	if len(w.bare) > 2 {
-		copy(muid[:], w.bare[2])
+		copy(muid[4:12], w.bare[2])
 	}
+	if to, err := netip.ParseAddrPort(w.options["udp"]); err == nil {
+		copy(muid[:], to.Addr().AsSlice())
+		binary.LittleEndian.PutUint16(muid[13:], to.Port())
+	}
+	var provider [16]byte
+	copy(provider[:], w.options["by"])
 	hops := 0
 	switch w.bare[1] {
 	case "query":
@@ -194,15 +285,22 @@ func (s *story) frame(w words) gnutella.Frame {
 		}
 		typ, payload, hops = gnutella.TypeQuery, q.Append(nil), 1
 	case "hit":
-		payload = gnutella.AppendHit(nil, gnutella.Hit{Speed: uint32(w.number("speed", 1000))},
-			[]gnutella.Result{{Name: []byte(w.bare[3]), Extensions: bytes.Repeat([]byte("x"), w.number("pad", 0))}})
-		payload = append(append(payload[:len(payload)-16], w.options["trailer"]...), make([]byte, 16)...)
+		var results []gnutella.Result
+		for name := range strings.SplitSeq(w.bare[3], ",") {
+			results = append(results, gnutella.Result{Name: []byte(name), Extensions: bytes.Repeat([]byte("x"), w.number("pad", 0))})
+		}
+		payload = gnutella.AppendHit(nil, gnutella.Hit{Speed: uint32(w.number("speed", 1000))}, results)
+		payload = slices.Concat(payload[:len(payload)-16], []byte(w.options["trailer"]), provider[:])
 		typ, payload = gnutella.TypeHit, payload[:w.number("cut", len(payload))]
 		s.payloads[string(payload)] = true
 	case "reset":
 		typ, payload = gnutella.TypeQRP, []byte{0, 0, 0, byte(w.number("size", 1)), 0, 7}
 	case "patch":
 		typ, payload = gnutella.TypeQRP, append([]byte{1, byte(w.number("n", 1)), byte(w.number("of", 1)), 0, 4}, w.bare[2]...)
+	case "table":
+		typ, payload = gnutella.TypeQRP, tablePatch(w.options["add"], w.options["drop"])
+	case "push":
+		typ, payload = gnutella.TypePush, append(provider[:], make([]byte, 10)...)
 	case "stop":
 		typ, payload = gnutella.TypeVendor, []byte("BEAR\x0C\x00\x01\x00\xFF\xFF")
 	case "bye":
@@ -217,12 +315,23 @@ func (s *story) frame(w words) gnutella.Frame {
 	return f
 }
 
+// tablePatch is for a table of the size that "reset" gives.
+func tablePatch(add, drop string) []byte {
+	table, changes := make(gnutella.QRPTable, 1<<16/8), make([]byte, 1<<15)
+	for change, words := range map[byte]string{0xF: add, 1: drop} {
+		for word := range bytes.FieldsSeq([]byte(words)) {
+			changes[table.Slot(word)/2] |= change << (4 - table.Slot(word)%2*4)
+		}
+	}
+	return append([]byte{1, 1, 1, 0, 4}, changes...)
+}
+
 func (s *story) send(route string, w words) string {
 	sender, _, _ := strings.Cut(route, ">")
 	f := s.frame(w)
 	sent := bytes.Clone(f)
 	v := s.links[route].Handle(Arrival{From: s.actors[sender].side, Frame: f, At: s.now, SenderBusy: w.options["is"] == "busy"}, nil)
-	forwarded := v.Outcome != CacheHit && v.Outcome != Duplicate && v.Outcome != Withheld
+	forwarded := !slices.Contains([]Outcome{CacheHit, Joined, Duplicate, Withheld}, v.Outcome)
 	if !bytes.Equal(f, sent) || f.Type() == gnutella.TypeQuery && (v.Forward != nil) != forwarded {
 		s.t.Fatalf("%s: frame changed in place, or %v with forward %x", route, v.Outcome, v.Forward)
 	}
@@ -233,7 +342,11 @@ func (s *story) send(route string, w words) string {
 	case v.Forward == nil:
 		said = append(said, "dropped")
 	}
-	if v.Forward != nil && !bytes.Equal(v.Forward, sent) {
+	switch {
+	case v.Forward == nil || bytes.Equal(v.Forward, sent):
+	case w.options["udp"] != "" && bytes.Equal(v.Forward[:19], sent[:19]) && v.Forward.Whole():
+		said = append(said, fmt.Sprintf("as %+q", v.Forward.Payload()))
+	default:
 		clear(f.Payload()[:2])
 		said = append(said, map[bool]string{true: "speed=0", false: "damaged"}[bytes.Equal(v.Forward, f)])
 	}

@@ -81,7 +81,14 @@ func (s *shard) stopRecording(m *miss, now time.Time) {
 // query was cut short.
 func (s *shard) abandon(m *miss, at time.Time) (work int) {
 	en := s.table.Resolve(m.entry, at)
-	if en != nil && (m.isSource || empty(en)) && at.UnixNano()-en.State.active < int64(s.engine.rules.Settle) {
+	if en == nil || !m.isSource && !m.served && !empty(en) {
+		return 0
+	}
+	last := en.State.active
+	if m.served {
+		last = max(last, en.State.asked)
+	}
+	if at.UnixNano()-last < int64(s.engine.rules.Settle) {
 		work = en.Work()
 		s.table.Remove(en)
 	}

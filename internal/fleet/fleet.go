@@ -56,6 +56,7 @@ type Fleet struct {
 	timeouts atomic.Int32                          // in a row
 	lookups  chan *lookup
 	files    chan scopedFiles
+	notices  chan notice
 	purges   purges
 	index    indexes
 	sweptAt  time.Time
@@ -72,7 +73,7 @@ type Fleet struct {
 func New(c Config) *Fleet {
 	f := &Fleet{
 		Config: c, id: rand.Text(), lookups: make(chan *lookup, maxQueued), files: make(chan scopedFiles, maxIndexQueue), counts: map[string]uint64{},
-		site: siteScope(c.Site), realm: fmt.Sprint(c.Rules.StrictKey, c.Rules.ConfirmSilence, c.Rules.LegacySpeedOnly),
+		notices: make(chan notice, maxPushQueue), site: siteScope(c.Site), realm: fmt.Sprint(c.Rules.StrictKey, c.Rules.ConfirmSilence, c.Rules.LegacySpeedOnly),
 	}
 	f.index.idle = map[scope][]*catalog.Index{}
 	for _, event := range []string{"hit", "miss", "timeout", "error", "invalid", "published", "dropped"} {
@@ -93,6 +94,9 @@ func (f *Fleet) Start(e *engine.Engine, now func() time.Time) {
 	g := gossip{fleet: f}
 	f.every(ctx, tick, f.publish)
 	f.every(ctx, tick, f.readPurges)
+	if e.RelaysPushes() {
+		f.every(ctx, tick, (&postbox{f, map[scope]string{}}).exchange)
+	}
 	f.every(ctx, time.Second, g.exchange)
 	f.every(ctx, time.Second, f.sweep)
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/cachetable"
+	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/pht"
 )
@@ -163,6 +164,26 @@ func decodeNode(value []byte) (pht.Node, error) {
 	}
 	if n = (pht.Node{}); len(value) >= 9 {
 		n.Version = binary.BigEndian.Uint64(value[1:])
+	}
+	return n, r.err
+}
+
+func encodeNotice(n notice) []byte {
+	w := newWriter()
+	w.bytes(cachetable.Key{Neighbor: n.neighbor}.Append(nil))
+	w.bytes(n.push)
+	return w.seal()
+}
+
+func decodeNotice(value []byte) (n notice, _ error) {
+	r := open(value)
+	key, ok := cachetable.ParseKey(r.bytes())
+	if push := gnutella.Frame(r.bytes()); len(push) > 0 {
+		n.push = push
+		ok = ok && len(push) >= gnutella.HeaderSize && len(push) <= maxPushBytes && push.Type() == gnutella.TypePush && push.Whole()
+	}
+	if n.neighbor = key.Neighbor; !ok {
+		r.fail()
 	}
 	return n, r.err
 }

@@ -84,6 +84,7 @@ func FuzzStoredValue(f *testing.F) {
 		cost.Check(t, body, func(p []byte) int {
 			_, _ = decodeAnswers(encodeBytes(p), noon, 0)
 			_, _ = decodeNode(encodeBytes(p))
+			_, _ = decodeNotice(encodeBytes(p))
 			return 0
 		})
 		value := encodeBytes(body) // with a good checksum, to get past it

@@ -61,7 +61,7 @@ func lacks(ctx context.Context, client redis.UniversalClient) (found []Lack) {
 		loss     string
 		commands [][]any
 	}{
-		{"purges do not reach the other gateways", [][]any{
+		{"purges do not reach the other gateways, and nor do Pushes", [][]any{
 			{"XADD", stream, "*", "a", "b"}, {"XRANGE", stream, "-", "+"}, {"PEXPIRE", stream, lives}, {"DEL", stream}, {"SCAN", 0, "COUNT", 1},
 		}},
 		{"find lacks the other gateways' files", [][]any{

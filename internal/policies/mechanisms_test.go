@@ -20,10 +20,10 @@ func TestOneIndexServesAllLinks(t *testing.T) {
 		w.answer("ann-2", file{name: "b"})
 		w.answer("ann-1", file{name: "b", hops: 3}, file{name: "firewalled", push: true})
 		w.wait(10 * time.Second)
-		w.ask("bob-2", "river song", 2, "hit b/0")
+		w.ask("bob-2", "river song", 2, "hit b/0 firewalled/2")
 		w.again("bob-3", "river song", 2, "duplicate")
-		w.again("bob-1", "river song", 2, "duplicate firewalled/0")
-		w.ask("bob-3", "river song", 1, "hit b/2")
+		w.again("bob-1", "river song", 2, "duplicate")
+		w.ask("bob-3", "river song", 1, "rechecked b/2 firewalled/2")
 	}
 }
 
@@ -63,7 +63,7 @@ func TestAdaptiveSearchOnAGateway(t *testing.T) {
 			for n := 1; n <= 3; n++ {
 				w.ask(fmt.Sprint("ann-", n), text, 3, map[bool]string{true: "miss", false: "withheld"}[slices.Contains(chosen, n)])
 			}
-			w.ask("bob-1", text, 3, "miss") // its only link
+			w.ask("bob-1", text, 4, "miss") // its only link
 		}
 	}
 }
@@ -158,13 +158,12 @@ func TestLocawareMatchesKeywordsAndRanksProviders(t *testing.T) {
 
 func TestReachCutsABroaderAnswerDown(t *testing.T) {
 	w := newWorld(t, "reach", nil)
-	w.teach("song", file{name: "near", hops: 1}, file{name: "far", hops: 2})
-	w.ask("ann-1", "song", 2, "hit near/1")
-	w.ask("ann-1", "song", 1, "hit")
+	w.teach("song", file{name: "near", hops: 2}, file{name: "far", hops: 3})
+	w.ask("ann-1", "song", 2, "hit near/2")
+	w.ask("ann-1", "song", 1, "miss") // nothing is left, but only one query says so
 	w.ask("ann-1", "song", 4, "miss")
 	w.ask("ann-2", "song", 2, "miss")
 	w.ask("ann-1", "river song", 2, "miss") // hits for fewer words are no answer
-	w.ask("ann-1", "river song", 1, "hit")  // but their absence is
 	person := query(99, "song", 2)
 	person[18] = 0
 	if got := w.send("ann-1", engine.Inside, person); got != "miss" {
@@ -174,12 +173,15 @@ func TestReachCutsABroaderAnswerDown(t *testing.T) {
 
 func TestReachExtendsSilenceToMoreKeywords(t *testing.T) {
 	w := newWorld(t, "reach", nil)
-	for _, text := range []string{"purple walrus", "the"} {
+	for _, text := range []string{"purple walrus", "the", "song"} {
 		w.teach(text)
 		w.ask("ann-1", text+" unconfirmed", 3, "miss")
 		w.teach(text)
 	}
-	w.ask("ann-1", "walrus song purple", 2, "hit")
+	w.ask("ann-1", "walrus purple", 2, "hit")
+	w.ask("ann-1", "river song", 3, "hit")
+	w.ask("ann-1", "walrus tusk purple", 2, "miss")
+	w.ask("ann-1", "walrus song purple", 2, "hit") // whichever word QRP spares, a silence stands
 	w.ask("ann-1", "walrus song purple", 4, "miss")
 	w.ask("ann-1", "walrus", 3, "miss")
 	w.ask("ann-1", "the river", 3, "miss")

@@ -72,6 +72,6 @@ func Setup(mode engine.Mode, name, profile string, rules engine.Rules, o Options
 	o.IndexSize = min(o.IndexSize, max(rules.Bytes/leastBytesEach, 1))
 	return stats.Setup{
 		Label:  stats.Label{Mode: mode.String(), Policy: name, Profile: profile},
-		Config: engine.Config{Mode: mode, Rules: rules, Policy: build(o)},
+		Config: engine.Config{Mode: mode, Rules: rules, Policy: build(o), Inside: o.Inside},
 	}, nil
 }

@@ -1,6 +1,7 @@
 package policies
 
 import (
+	"crypto/md5"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -23,6 +24,7 @@ type world struct {
 	links  map[string]*engine.Link
 	now    time.Time
 	muid   int
+	pushed []string // links on which a Push was sent on
 }
 
 func newWorld(t testing.TB, name string, change func(*Options)) *world {
@@ -45,6 +47,11 @@ func (w *world) link(name string) *engine.Link {
 		w.links[name] = w.engine.Open([2]engine.Endpoint{
 			{Addr: netip.AddrPortFrom(netip.AddrFrom4([4]byte{10, 0, 0, name[0]}), 6346)},
 			{Addr: netip.AddrPortFrom(netip.AddrFrom4([4]byte{192, 0, 2, n}), 6346), Servent: gnutella.Servent{Degree: int(n)}},
+		}, func(_ engine.Side, f gnutella.Frame) bool {
+			if f.Type() == gnutella.TypePush {
+				w.pushed = append(w.pushed, name)
+			}
+			return true
 		})
 	}
 	return w.links[name]
@@ -60,6 +67,9 @@ type file struct {
 func (f file) hit(muid int) gnutella.Frame {
 	hit := gnutella.Hit{}
 	hit.Provider, _ = netip.ParseAddrPort(f.provider + ":6346")
+	if f.provider == "" {
+		hit.ServentID = serventOf(f.name)
+	}
 	var results []gnutella.Result
 	for name := range strings.SplitSeq(f.name, ",") {
 		results = append(results, gnutella.Result{Name: []byte(name)})
@@ -69,6 +79,16 @@ func (f file) hit(muid int) gnutella.Frame {
 		payload = slices.Insert(payload, len(payload)-16, []byte("GTKG\x02\x01\x01")...)
 	}
 	return gnutella.AppendFrame(nil, kit.MUID(muid), gnutella.TypeHit, 3, f.hops, payload)
+}
+
+func serventOf(name string) [16]byte { return md5.Sum([]byte(name)) }
+
+// push asks for a file's provider from inside, and returns the other link that it is sent on.
+func (w *world) push(link, name string) string {
+	id := serventOf(name)
+	w.pushed = nil
+	w.send(link, engine.Inside, gnutella.AppendFrame(nil, kit.MUID(0), gnutella.TypePush, 5, 0, append(id[:], make([]byte, 10)...)))
+	return strings.Join(w.pushed, " ")
 }
 
 // A reply is an outcome and the files served, as in "hit a/0 b/2" with their hops.
@@ -119,7 +139,10 @@ func (w *world) teach(text string, files ...file) {
 	w.wait(10 * time.Second)
 }
 
-func (w *world) wait(d time.Duration) { w.now = w.now.Add(d) }
+func (w *world) wait(d time.Duration) {
+	w.now = w.now.Add(d)
+	w.engine.Advance(w.now)
+}
 
 var song = file{name: "river-song"}
 
@@ -151,10 +174,10 @@ var conformance = map[string]func(*world){
 			w.t.Fatalf("got %q", got)
 		}
 	},
-	"waits for an answer to settle": func(w *world) {
+	"lets a repeat join an answer that has not settled": func(w *world) {
 		w.ask("ann-1", "river song", 3, "miss")
 		w.answer("ann-1", song)
-		w.ask("ann-1", "river song", 3, "miss")
+		w.ask("ann-1", "river song", 3, "joined river-song/0")
 	},
 	"serves confirmed silence": func(w *world) {
 		w.teach("nothing")
@@ -204,12 +227,16 @@ func TestEveryPolicyIsSafeOnRealLinks(t *testing.T) {
 						reply := strings.Fields(w.send(link, engine.Inside, query(muid, text, ttl)))
 						for _, got := range reply[1:] {
 							name, hops, _ := strings.Cut(got, "/")
-							if foreign := !strings.HasSuffix(name, n); foreign && (hops < "2" || strings.Contains(name, "push")) || served[name] {
+							foreign := !strings.HasSuffix(name, n)
+							if foreign && hops < "2" || served[name] {
 								rt.Fatalf("%s was served %s, after %v", link, got, served)
+							}
+							if way := w.push(link, name); foreign && !strings.HasSuffix(way, name[len(name)-1:]) {
+								rt.Fatalf("a Push for %s on %s went to %q", name, link, way)
 							}
 							served[name] = true
 						}
-						if reply[0] == "miss" {
+						if reply[0] == "miss" || reply[0] == "rechecked" {
 							w.send(link, engine.Outside, file{name: "river-song-" + n}.hit(muid))
 							w.send(link, engine.Outside, file{name: "river-song-push-" + n, push: true}.hit(muid))
 						}

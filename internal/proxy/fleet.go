@@ -15,6 +15,7 @@ const maxWaiting = 256
 
 // Fleet is the other gateways.
 type Fleet interface {
+	engine.Relay
 	// WorthAsking reports whether a query to this neighbor is worth a wait.
 	WorthAsking(cachetable.Neighbor) bool
 	// Fetch imports what the fleet has under such a query's topics. It returns within its

@@ -96,7 +96,7 @@ func TestQueryBeforeHalfCloseIsStillAnswered(t *testing.T) {
 }
 
 func TestWithNothingCachedOutputEqualsInput(t *testing.T) {
-	r := newRig(t, nil)
+	r := newRig(t, func(o *options) { o.rules.Join = false })
 	frame := rapid.OneOf(
 		rapid.Just([]byte(kit.Query(1, "a"))), rapid.Just([]byte(kit.Hit(1, "a"))), rapid.SliceOf(rapid.Byte()),
 		rapid.Custom(func(t *rapid.T) []byte {
@@ -210,8 +210,9 @@ func TestAskerThatNeverReadsIsStillHeard(t *testing.T) {
 		passed++
 	}
 	// Each query was either answered or passed on; none was lost.
-	answered := r.Report().Runs[0].Cache.Hit
-	if answered+passed != queries || answered > queries/2 {
+	run := r.Report().Runs[0]
+	answered := run.Cache.Hit + run.Checks.Rechecks
+	if run.Cache.Hit+passed != queries || answered > queries/2 {
 		t.Fatalf("%d answered and %d passed", answered, passed)
 	}
 	for range answered {

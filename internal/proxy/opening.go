@@ -112,7 +112,12 @@ func (c *connection) decide() {
 		_ = c.legs[end].SetWriteBuffer(socketBuffer)
 		c.outlets[end] = newOutlet(c, end, c.servents[end.Other()].Deflate)
 	}
-	c.link = s.engine.Open(ends)
+	c.link = s.engine.Open(ends, func(to engine.Side, f gnutella.Frame) bool {
+		if to == c.clientSide {
+			return c.outlets[gnutella.Client].post(f)
+		}
+		return c.outlets[gnutella.Server].post(f)
+	})
 }
 
 func remote(conn *net.TCPConn) netip.AddrPort {

@@ -16,6 +16,8 @@ const (
 	replyQueue = 64 << 10
 	// replyWait is how long a burst of queries waits for room in that queue.
 	replyWait = 100 * time.Millisecond
+	// postQueue is how far other links may fill it. They cannot wait, so they get more room.
+	postQueue = 256 << 10
 )
 
 // An outlet writes to one end of a link: the other end's frames, and between
@@ -88,6 +90,20 @@ func (o *outlet) reply(frames []byte) (room bool) {
 		case <-timeout:
 			return false
 		}
+	}
+	return true
+}
+
+// post queues a frame from any goroutine, without waiting, and reports whether there was room.
+func (o *outlet) post(f gnutella.Frame) (taken bool) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.sealed || o.replies.len() >= postQueue {
+		return false
+	}
+	if o.replies.append(f); !o.draining {
+		o.draining = true
+		go o.drain() // not among the link's helpers, who may all have ended
 	}
 	return true
 }

@@ -35,17 +35,18 @@ type options struct {
 	Config
 	policy policy.Policy
 	router Router
+	rules  engine.Rules
 }
 
 func newRig(t testing.TB, change func(*options)) *rig {
 	r := &rig{t: t, near: kit.Listen(t, "127.0.0.1:0"), far: kit.Listen(t, "127.0.0.1:0")}
-	o := options{policy: gateway.Policy{}, router: Upstream(r.far.Addr().String())}
+	o := options{policy: gateway.Policy{}, router: Upstream(r.far.Addr().String()), rules: kit.Must(engine.Profile("safe"))}
 	o.Limits, o.Log = DefaultLimits(), slog.New(slog.NewTextHandler(&r.log, &slog.HandlerOptions{Level: slog.LevelDebug}))
 	o.Now = func() time.Time { return time.Unix(0, r.skipped.Load()) }
 	if change != nil {
 		change(&o)
 	}
-	o.Caches = []stats.Setup{{Config: engine.Config{Mode: engine.Both, Rules: kit.Must(engine.Profile("safe")), Policy: o.policy}}}
+	o.Caches = []stats.Setup{{Config: engine.Config{Mode: engine.Both, Rules: o.rules, Policy: o.policy}}}
 	r.Server = New(o.Config)
 	r.Serve(r.near, o.router)
 	t.Cleanup(r.stop)

@@ -114,7 +114,7 @@ func (p *pump) decide(f gnutella.Frame) (forward []byte) {
 }
 
 func (p *pump) note(f gnutella.Frame, outcome engine.Outcome) {
-	if outcome == engine.CacheHit {
+	if outcome.Saved() {
 		p.conn.cacheHits.Add(1)
 	}
 	if s := p.conn.server; s.LogQueries && outcome != engine.Unseen {

@@ -73,12 +73,29 @@ func New(c Config) *Server {
 		s.scorer = score.New(c.Caches)
 	} else {
 		cache := c.Caches[0].Config
-		cache.Parallel, cache.Sharing = true, c.Fleet != nil
+		cache.Parallel, cache.Sharing, cache.Relay = true, c.Fleet != nil, c.Fleet
 		s.engine = engine.New(cache)
 	}
 	s.SetLimits(c.Limits)
 	s.ending, s.end = context.WithCancel(context.Background())
+	go s.keepTime()
 	return s
+}
+
+// keepTime runs until the server has shut down.
+func (s *Server) keepTime() {
+	for tick := time.Tick(engine.AdvanceEvery); ; {
+		select {
+		case <-tick:
+			if s.Shadow {
+				s.scorer.Advance(s.Now())
+			} else {
+				s.engine.Advance(s.Now())
+			}
+		case <-s.ending.Done():
+			return
+		}
+	}
 }
 
 // Serve starts to accept connections on l. The server closes l when it shuts down.

@@ -103,6 +103,7 @@ func Run(source *capture.Source, o Options) (Result, error) {
 		return Result{}, err
 	}
 
+	r.scorer.Advance(r.now)
 	s := r.summary
 	s.Packets, s.Seconds = source.Packets, r.now.Sub(s.Start).Seconds()
 	s.Inside, s.InsideInferred = append([]netip.Prefix{}, r.inside.networks...), r.inside.inferring

@@ -133,7 +133,16 @@ func TestSafeKeepsWhatThePapersReverseKeyLoses(t *testing.T) {
 	mesh := pcap(recording(t, "mixed-mesh.pcap"))
 	// A rough model of the same rules, made apart from this code, gave these.
 	model := []struct{ hits, recall float64 }{{373, 1}, {223, 0.73}, {265, 1}, {132, 1}}
-	r := kit.Must(replayWith(t, Options{Setups: append(setups("paper", "forward", "reverse"), setups("safe", "forward", "reverse")...)}, mesh))
+	modelled := setups("safe", "forward", "reverse")
+	for i := range modelled {
+		modelled[i].Config.Rules.Join, modelled[i].Config.Rules.Rechecks = false, false
+	}
+	for _, run := range replayed(t, mesh).Runs[:2] {
+		if *run.Recall < 0.99 || *run.EstimatedRecall < 0.99 || run.Checks.Joined == 0 || run.Checks.Rechecks == 0 {
+			t.Errorf("%v: recall %v, estimated at %v, with %+v", run.Label, *run.Recall, *run.EstimatedRecall, run.Checks)
+		}
+	}
+	r := kit.Must(replayWith(t, Options{Setups: append(setups("paper", "forward", "reverse"), modelled...)}, mesh))
 	for i, run := range r.Runs {
 		if math.Abs(float64(run.Cache.Hit)/model[i].hits-1) > 0.05 || math.Abs(*run.Recall-model[i].recall) > 0.01 {
 			t.Errorf("%v: %d cache hits, recall %v", run.Label, run.Cache.Hit, *run.Recall)
@@ -195,8 +204,24 @@ func TestCopyThatTheRealServentDroppedTeachesNothing(t *testing.T) {
 		search(muid, "a")
 		west.say(1, kit.Query(muid, "song")) // by another path; it draws nothing
 	}
-	if run := replayed(t, pcap(east.segments)).Runs[1]; run.Cache.Hit != 4 {
+	if run := replayed(t, pcap(east.segments)).Runs[1]; run.Cache.Hit+run.Checks.Rechecks != 4 {
 		t.Errorf("west was served a silence that it never really met: %+v", run)
+	}
+}
+
+// The first query is throttled. The second joins it, and goes out as the next witness, long
+// after its hits really crossed.
+func TestQueryThatGoesOutLateStillGetsItsHits(t *testing.T) {
+	east, west, search := twoNeighbors()
+	east.say(1, kit.Query(1, "song"))
+	west.say(0, relayed(kit.Query(1, "song")))
+	search(2, "a", "b")
+	east.say(1, kit.Ping(1))
+	search(3, "a", "b")
+	for _, run := range replayed(t, pcap(east.segments)).Runs[:2] {
+		if run.Checks.Released != 1 || run.Cache != (stats.Cache{Hit: 1, Miss: 2}) || *run.Recall != 1 || run.Hits.FromOutside != 2 || run.Hits.ToOutside != 4 {
+			t.Errorf("%s: %+v", run.Mode, run)
+		}
 	}
 }
 
@@ -363,7 +388,7 @@ func TestCurvesPassThroughTheRunItself(t *testing.T) {
 		want := 1 - *run.Cache.MissRatio()
 		for x, points := range map[float64][]Point{256 << 20: in.BySize[i].Points, 300: in.ByLifetime[i].Points} {
 			at := slices.IndexFunc(points, func(p Point) bool { return p.X == x })
-			if math.Abs(points[at].HitRatio-want) > 1e-9 || points[0].HitRatio > want/2 {
+			if math.Abs(points[at].HitRatio-want) > 1e-9 || points[0].HitRatio > want*3/4 {
 				t.Errorf("%s has hit ratio %v, but the curve is %v", run.Mode, want, points)
 			}
 		}

@@ -71,7 +71,7 @@ func newSweep(setups func() []stats.Setup) *sweep {
 		vary(true, func(r *engine.Rules) { r.Bytes = size })
 	}
 	for _, lifetime := range sweptLifetimes {
-		vary(false, func(r *engine.Rules) { r.Lifetime = lifetime })
+		vary(false, func(r *engine.Rules) { r.SetLifetime(lifetime) })
 	}
 	s.scorer = score.New(all)
 	return s
@@ -119,6 +119,7 @@ func (t *trial) account(c stats.Cache, oneIn int) {
 }
 
 func (s *sweep) curves(whole []stats.Run, now time.Time) (bySize, byLifetime []Curve) {
+	s.scorer.Advance(now)
 	for i, run := range s.scorer.Runs(now) {
 		t := &s.trials[i]
 		t.account(run.Cache, s.oneIn)

@@ -21,13 +21,22 @@ func (l *Link) query(in engine.Arrival) {
 	s := l.scorer
 	search := s.searches.begin(in.Frame.MUID(), in.At)
 	defer s.searches.reweigh(search)
-	sent, own := s.all, false
-	if in.From == engine.Inside {
-		sent, own = search.sentBy(l.hosts[engine.Inside], in.Frame.TTL(), s.all)
-	}
 	// The real neighbor had this MUID already, even if in some run it would not
 	// have. What it answers now is no guide to a first copy's answer.
-	in.Partial = search.reached(l.hosts[in.From.Other()])
+	in.Partial = in.Partial || search.reached(l.hosts[in.From.Other()])
+	if unsent := s.all &^ l.ask(search, in, s.all); unsent != 0 {
+		s.searches.holdBack(l, in, unsent)
+	}
+}
+
+// ask plays a query in those of some runs in which its asker sends it, and returns them.
+func (l *Link) ask(search *search, in engine.Arrival, runs runSet) (sent runSet) {
+	s := l.scorer
+	sent, own := runs, false
+	if in.From == engine.Inside {
+		sent, own = search.sentBy(l.hosts[engine.Inside], in.Frame.TTL(), s.all)
+		sent &= runs
+	}
 	c := search.copyOn(l, in.From)
 	c.ttl, c.own = max(c.ttl, in.Frame.TTL()), c.own || own
 	c.sent |= sent
@@ -37,19 +46,28 @@ func (l *Link) query(in engine.Arrival) {
 		if s.reply = v.Reply; v.Forward != nil {
 			c.delivered |= bit
 		}
-		var origin *queryCopy
-		if in.From == engine.Inside && len(v.Reply) > 0 {
-			origin = search.origin(l.hosts[engine.Inside], bit)
+		if v.Outcome == engine.Joined {
+			search.joined |= bit
 		}
 		for reply := v.Reply; len(reply) > 0; {
 			var f gnutella.Frame
 			f, reply = gnutella.CutFrame(reply)
-			hit := s.digest(f, s.files[:0])
-			s.files = hit.files
-			if s.credit(search, c, hit, 0, bit); origin != nil && origin.relay(i, f, in.At) {
-				s.credit(search, origin, hit, 0, bit)
-			}
+			s.serve(search, c, i, f, in.At)
 		}
+	}
+	return sent
+}
+
+// serve credits a hit that an asker gets in one run, and that it did not really get then.
+func (s *Scorer) serve(search *search, c *queryCopy, run int, f gnutella.Frame, now time.Time) {
+	in, bit := engine.Arrival{Frame: f}, runSet(1)<<run
+	s.results = in.Read(s.results)
+	hit := digest{results: s.results}
+	if s.credit(search, c, hit, 0, bit); c.from != engine.Inside {
+		return
+	}
+	if origin := search.origin(c.link.hosts[engine.Inside], bit); origin != nil && origin.relay(run, f, now) {
+		s.credit(search, origin, hit, 0, bit)
 	}
 }
 
@@ -64,21 +82,22 @@ func (origin *queryCopy) relay(i int, hit gnutella.Frame, now time.Time) bool {
 	return origin.link.handle(i, engine.Arrival{From: engine.Inside, Frame: s.relayed, At: now}, nil).Forward != nil
 }
 
-func (l *Link) hit(in engine.Arrival, hit digest) {
+// hit plays a hit in those of some runs in which it exists, and returns them.
+func (l *Link) hit(in engine.Arrival, hit digest, runs runSet) (sent runSet) {
 	s := l.scorer
 	search := s.searches.byMUID[in.Frame.MUID()]
 	c := search.find(l, in.From.Other())
 	if c == nil { // its query is from before the capture, or forgotten
-		for i := range s.all.each {
+		for i := range runs.each {
 			l.handle(i, in, nil)
 		}
-		return
+		return runs
 	}
 	defer s.searches.reweigh(search)
 
 	// A hit exists where its query was delivered. One that the inside servent is
 	// relaying must also have reached that servent.
-	sent, id := c.delivered, hit.id
+	sent, id := c.delivered&runs, hit.id
 	if in.From == engine.Inside {
 		sent &^= search.lostIn(id)
 	}
@@ -88,8 +107,9 @@ func (l *Link) hit(in engine.Arrival, hit digest) {
 			delivered |= bit
 		}
 	}
-	if in.From == engine.Outside && delivered != s.all {
-		search.lose(id, s.all&^delivered)
+	if in.From == engine.Outside && delivered != runs {
+		search.lose(id, runs&^delivered)
 	}
-	s.credit(search, c, hit, c.sent, delivered)
+	s.credit(search, c, hit, c.sent&runs, delivered)
+	return sent
 }

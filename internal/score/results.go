@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/internal/engine"
 )
 
 // A result is one file from one provider, for one asker of a search. It counts
@@ -23,8 +24,8 @@ func (s *Scorer) credit(search *search, c *queryCopy, hit digest, really, would 
 		return
 	}
 	asker := maphash.Comparable(s.seed, c.link.hosts[c.from])
-	for _, file := range hit.files {
-		id := asker ^ file
+	for _, file := range hit.results {
+		id := asker ^ uint64(file)
 		at, found := slices.BinarySearchFunc(search.results, id, func(r result, id uint64) int { return cmp.Compare(r.id, id) })
 		if !found {
 			if len(search.results) == maxResults {
@@ -52,30 +53,17 @@ func (s *Scorer) tally(r *result, really, would runSet) {
 
 // A digest is all that scoring needs of a hit. Making one needs no lock.
 type digest struct {
-	id    uint64   // of its provider and files, which relaying leaves alone
-	files []uint64 // each with its provider; none if the hit is not whole
+	id      uint64 // of its results, which relaying leaves alone
+	results []engine.Result
 }
 
-func (s *Scorer) digest(f gnutella.Frame, room []uint64) digest {
-	hit, err := gnutella.ParseHit(f.Payload())
-	if err != nil {
-		return digest{maphash.Bytes(s.seed, f.Payload()), room}
+func (s *Scorer) digest(f gnutella.Frame, results []engine.Result) digest {
+	if len(results) == 0 {
+		return digest{id: maphash.Bytes(s.seed, f.Payload())}
 	}
-	provider := s.provider(hit)
-	d := digest{provider, room}
-	for result := range hit.Results {
-		file := s.file(result)
-		if d.id += file; f.Whole() {
-			d.files = append(d.files, provider^file)
-		}
+	d := digest{results: results}
+	for _, r := range results {
+		d.id += uint64(r)
 	}
 	return d
-}
-
-func (s *Scorer) provider(hit gnutella.Hit) uint64 {
-	return maphash.Bytes(s.seed, hit.ServentID[:]) + maphash.Comparable(s.seed, hit.Provider)
-}
-
-func (s *Scorer) file(r gnutella.Result) uint64 {
-	return maphash.Comparable(s.seed, [2]uint64{maphash.Bytes(s.seed, r.Name), uint64(r.Size)})
 }

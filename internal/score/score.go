@@ -4,10 +4,11 @@
 package score
 
 import (
+	"errors"
 	"fmt"
 	"hash/maphash"
-	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/gwproxy/gwproxy/cachetable"
@@ -24,16 +25,19 @@ type runSet uint64
 
 // Scorer runs several caches on the same traffic. It is safe for concurrent use.
 type Scorer struct {
-	mu       sync.Mutex
-	runs     []*run
-	all      runSet
-	caching  [2]runSet // by the asker's side
-	searches searches
-	seed     maphash.Seed
-	wanBytes int64 // of the queries and hits that really crossed
-	reply    []byte
-	relayed  []byte
-	files    []uint64 // room for a served hit's digest
+	mu        sync.Mutex
+	runs      []*run
+	all       runSet
+	caching   [2]runSet // by the asker's side
+	searches  searches
+	seed      maphash.Seed
+	wanBytes  int64 // of the queries and hits that really crossed
+	reply     []byte
+	relayed   []byte
+	results   []engine.Result // room for a served hit's
+	outOfBand bool            // some run caches such queries
+	advanced  atomic.Int64    // when the engines were last told the time
+	mail      mail
 }
 
 type run struct {
@@ -54,6 +58,7 @@ func New(setups []stats.Setup) *Scorer {
 		setup.Config.CallerTidies = true
 		s.runs = append(s.runs, &run{label: setup.Label, engine: engine.New(setup.Config)})
 		s.all |= 1 << i
+		s.outOfBand = s.outOfBand || setup.Config.Rules.CacheOutOfBand
 		for side := range s.caching {
 			if setup.Config.Mode.Caches(engine.Side(side)) {
 				s.caching[side] |= 1 << i
@@ -85,6 +90,17 @@ func (s *Scorer) Runs(now time.Time) (all []stats.Run) {
 	return all
 }
 
+// Advance tells the engines the time. Frames do that too, so it is for when none come.
+func (s *Scorer) Advance(now time.Time) {
+	s.advanced.Store(now.UnixNano())
+	for _, r := range s.runs {
+		r.engine.Advance(now)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.deliverMail(now)
+}
+
 // Results returns how many results askers have really got, and how many of those they
 // would still get in one run.
 func (s *Scorer) Results(run int) (really, kept uint64) {
@@ -95,11 +111,11 @@ func (s *Scorer) Results(run int) (really, kept uint64) {
 
 // Link is one link, as every run knows it.
 type Link struct {
-	scorer *Scorer
-	inRun  []*engine.Link
-	hosts  [2]host
-	gone   [2]bool
-	files  [2][]uint64 // room for each side's latest digest
+	scorer  *Scorer
+	inRun   []*engine.Link
+	hosts   [2]host
+	gone    [2]bool
+	results [2][]engine.Result // room for each side's latest hit's
 }
 
 // A host is a servent, across its links.
@@ -109,28 +125,33 @@ type host = cachetable.Neighbor
 func (s *Scorer) Open(ends [2]engine.Endpoint) *Link {
 	l := &Link{scorer: s}
 	for side, end := range ends {
-		l.hosts[side] = end.Identity(engine.Side(side))
-		// A source port would hide that a servent relays from one link to another.
-		if end.Opened && end.Servent.ListenPort == 0 {
-			l.hosts[side].Addr = netip.AddrPortFrom(end.Addr.Addr(), 0)
-		}
+		l.hosts[side] = end.Host(engine.Side(side))
 	}
-	for _, r := range s.runs {
-		l.inRun = append(l.inRun, r.engine.Open(ends))
+	var inRun []*engine.Link
+	for i, r := range s.runs {
+		inRun = append(inRun, r.engine.Open(ends, s.mail.courier(l, i)))
 	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	l.inRun = inRun
 	return l
 }
 
-// locked runs a step on a link that has not ended. What that leaves for the engines to
-// tidy is done afterwards, when no other link waits for it.
-func (l *Link) locked(step func()) {
+// locked runs a step on a link that has not ended. What grows with the cache is done before
+// and after, when no other link waits for it.
+func (l *Link) locked(now time.Time, step func()) {
+	s := l.scorer
+	if now.UnixNano()-s.advanced.Load() >= int64(engine.AdvanceEvery) {
+		s.Advance(now)
+	}
 	var links []*engine.Link
 	func() {
-		l.scorer.mu.Lock()
-		defer l.scorer.mu.Unlock()
+		s.mu.Lock()
+		defer s.mu.Unlock()
 		if links = l.inRun; links != nil {
 			step()
 		}
+		s.deliverMail(now)
 	}()
 	for _, link := range links {
 		link.Tidy()
@@ -140,20 +161,23 @@ func (l *Link) locked(step func()) {
 // Frame scores a frame that really crossed.
 func (l *Link) Frame(from engine.Side, f gnutella.Frame, now time.Time) {
 	s, in := l.scorer, engine.Arrival{From: from, Frame: f, At: now}
-	in.Read()
 	var hit digest
 	if f.Type() == gnutella.TypeHit {
-		hit = s.digest(f, l.files[from][:0])
-		l.files[from] = hit.files
+		l.results[from] = in.Read(l.results[from])
+		hit = s.digest(f, l.results[from])
 	}
-	l.locked(func() {
+	// Its hits really came by UDP, unseen, even if a run would have asked in-band.
+	in.Partial = s.outOfBand && isOutOfBand(f)
+	l.locked(now, func() {
 		switch f.Type() {
 		case gnutella.TypeQuery:
 			s.wanBytes += int64(len(f))
 			l.query(in)
 		case gnutella.TypeHit:
 			s.wanBytes += int64(len(f))
-			l.hit(in, hit)
+			if unsent := s.all &^ l.hit(in, hit, s.all); unsent != 0 {
+				s.searches.holdBack(l, in, unsent)
+			}
 		default:
 			for _, link := range l.inRun {
 				link.Handle(in, nil)
@@ -162,10 +186,19 @@ func (l *Link) Frame(from engine.Side, f gnutella.Frame, now time.Time) {
 	})
 }
 
+func isOutOfBand(f gnutella.Frame) bool {
+	if f.Type() != gnutella.TypeQuery {
+		return false
+	}
+	query, _ := gnutella.ParseQuery(f.Payload())
+	_, err := query.AppendVariant(nil)
+	return errors.Is(err, gnutella.ErrOutOfBand)
+}
+
 // Stall says that what one side sends has not been getting through since some time, or
 // that it does again.
 func (l *Link) Stall(side engine.Side, stalled bool, since time.Time) {
-	l.locked(func() {
+	l.locked(since, func() {
 		for _, link := range l.inRun {
 			link.Stall(side, stalled, since)
 		}
@@ -174,13 +207,13 @@ func (l *Link) Stall(side engine.Side, stalled bool, since time.Time) {
 
 // Hangup says that one side sends no more, or that no more of it can be seen.
 func (l *Link) Hangup(side engine.Side, now time.Time) {
-	l.locked(func() {
+	l.locked(now, func() {
 		for _, link := range l.inRun {
 			link.Hangup(side, now)
 		}
 		// Searches refer to a link long after its end, and must not keep much alive.
 		if l.gone[side] = true; l.gone[side.Other()] {
-			l.inRun, l.files = nil, [2][]uint64{}
+			l.inRun, l.results = nil, [2][]engine.Result{}
 		}
 	})
 }

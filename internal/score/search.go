@@ -19,13 +19,16 @@ const (
 
 // A search is everything that crossed under one MUID.
 type search struct {
-	muid    gnutella.MUID
-	began   int64
-	copies  []queryCopy
-	results []result // sorted by id
-	lost    []lostHit
-	weight  int
-	newer   *search
+	muid      gnutella.MUID
+	began     int64
+	copies    []queryCopy
+	results   []result // sorted by id
+	lost      []lostHit
+	joined    runSet // where a copy has joined a pending answer
+	held      []heldFrame
+	heldBytes int
+	weight    int
+	newer     *search
 }
 
 // A queryCopy is a search's query on one link, in one direction.
@@ -163,7 +166,7 @@ func (q *searches) begin(muid gnutella.MUID, now time.Time) *search {
 func (q *searches) reweigh(s *search) {
 	const mapSlot = 48
 	weight := mapSlot + int(unsafe.Sizeof(*s)) + cap(s.copies)*int(unsafe.Sizeof(queryCopy{})) +
-		cap(s.results)*int(unsafe.Sizeof(result{})) + cap(s.lost)*int(unsafe.Sizeof(lostHit{}))
+		cap(s.results)*int(unsafe.Sizeof(result{})) + cap(s.lost)*int(unsafe.Sizeof(lostHit{})) + s.heldBytes
 	q.weight += weight - s.weight
 	s.weight = weight
 	for q.weight > searchBytes && q.oldest != s {

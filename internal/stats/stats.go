@@ -72,6 +72,29 @@ type Run struct {
 	// Recall and Precision are nil where the true answers are unknown.
 	Recall    *float64 `json:"recall"`
 	Precision *float64 `json:"precision"`
+	// EstimatedRecall is the cache's own measure of Recall, or nil while it has none.
+	EstimatedRecall *float64 `json:"estimated_recall"`
+	Checks          Checks   `json:"checks"`
+}
+
+// Checks is what the cache has done to keep results, and what it has found.
+type Checks struct {
+	Joined        uint64 `json:"joined"`
+	Released      uint64 `json:"released"`
+	Rechecks      uint64 `json:"rechecks"`
+	Comparisons   uint64 `json:"comparisons"`
+	Disagreements uint64 `json:"disagreements"`
+	// Results is what askers got, and EstimatedLost what they did not.
+	Results       uint64  `json:"results"`
+	EstimatedLost float64 `json:"estimated_lost"`
+	// RecentRecall is the estimate for the latest traffic, and TargetRecall the one to keep.
+	RecentRecall *float64 `json:"recent_recall"`
+	TargetRecall *float64 `json:"target_recall"`
+}
+
+// ByName returns the counts of events, under their JSON keys.
+func (c Checks) ByName() map[string]uint64 {
+	return map[string]uint64{"joined": c.Joined, "released": c.Released, "rechecks": c.Rechecks, "comparisons": c.Comparisons, "disagreements": c.Disagreements}
 }
 
 // Flow is four of the eight rows of the paper's traffic table.
@@ -103,13 +126,23 @@ func NewRun(label Label, c engine.Counters) Run {
 	r := Run{
 		Label: label, Queries: newFlow(c.Queries), Hits: newFlow(c.Hits),
 		Cache: Cache{
-			Hit: c.Outcomes[engine.CacheHit], Miss: c.Outcomes[engine.Miss],
+			Hit: c.CacheHits(), Miss: c.Misses(),
 			Duplicate: c.Outcomes[engine.Duplicate], Withheld: c.Outcomes[engine.Withheld],
 		},
 		Bypassed: map[string]uint64{}, Stored: Stored(c.Usage), WANBytesSaved: int64(c.WANBytesSaved),
 		Removed: map[string]uint64{
 			"expired": c.Left[cachetable.Expired], "evicted": c.Left[cachetable.Evicted], "purged": c.Left[cachetable.Removed],
 		},
+		Checks: Checks{
+			Joined: c.Outcomes[engine.Joined], Released: c.Released, Rechecks: c.Outcomes[engine.Rechecked],
+			Comparisons: c.Comparisons, Disagreements: c.Disagreements, Results: c.Results,
+		},
+	}
+	if e := c.Estimate; e != nil {
+		r.EstimatedRecall, r.Checks.EstimatedLost, r.Checks.RecentRecall = new(engine.Recall(float64(c.Results), e.Lost)), e.Lost, &e.Recent
+	}
+	if c.Target > 0 {
+		r.Checks.TargetRecall = &c.Target
 	}
 	for _, reason := range engine.Bypasses {
 		r.Bypassed[reason.String()] = c.Outcomes[reason]

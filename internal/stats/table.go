@@ -47,6 +47,7 @@ func Compare(runs []Run) [][]Row {
 			row("Miss ratio", func(r Run) string { return Percent(r.Cache.MissRatio()) }),
 			row("WAN bytes saved, uncompressed", func(r Run) string { return Count(r.WANBytesSaved) }),
 			row("Recall", func(r Run) string { return Percent(r.Recall) }),
+			row("Recall, as the cache estimates it", func(r Run) string { return Percent(r.EstimatedRecall) }),
 			row("Precision", func(r Run) string { return Percent(r.Precision) }),
 		},
 	}

@@ -185,3 +185,15 @@ func (p Peer) ExpectCached(neighbor Peer, muid int, text, file string) {
 	neighbor.Hear(Ping(muid))
 	p.Hear(Hit(muid, file))
 }
+
+// ExpectAnswered makes a search that the cache must answer, and may also recheck.
+func (p Peer) ExpectAnswered(neighbor Peer, muid int, text, file string) {
+	p.t.Helper()
+	p.Say(Query(muid, text), Ping(muid))
+	if got, err := neighbor.Receive(); bytes.Equal(got, Query(muid, text)) {
+		neighbor.Hear(Ping(muid))
+	} else if !bytes.Equal(got, Ping(muid)) {
+		p.t.Fatalf("the neighbor got %.60q, %v", got, err)
+	}
+	p.Hear(Hit(muid, file))
+}

@@ -1,5 +1,6 @@
-# An answer is served once no hit has come for ten seconds.
-cache safe forward
+# An answer is served once no hit has come for ten seconds. Until then, and if they
+# may not join it, repeats pass.
+cache safe forward off=join,self-check
 inside ann
 outside hub
 link ann hub

@@ -9,7 +9,7 @@ ann>hub query 1 "a" => miss
 wait 10s
 ann>hub query 2 "a" => miss
 wait 9s
-ann>hub query 3 "a" => miss
+ann>hub query 3 "a" => joined
 wait 1s
 ann>hub query 4 "a" => hit
 
@@ -49,6 +49,7 @@ ann>hub query 1 "a" hops=0 => miss
 ann>hub query 2 "a" hops=0 => miss
 wait 10s
 ann>hub query 3 "a" => miss
+wait 10s
 ann>hub query 4 "a" => miss
 wait 10s
 ann>hub query 5 "a" => hit

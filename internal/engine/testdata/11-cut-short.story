@@ -1,5 +1,5 @@
 # A probe is extended before it settles: the two rounds cannot be told apart.
-cache safe forward
+cache safe forward off=join
 inside ann bob
 outside hub
 link ann hub

@@ -49,3 +49,33 @@ ann>hub query 1 "a" => miss
 hub>ann hit 1 a.ogg
 hub>ann patch words
 ann>hub query 2 "a" => hit a.ogg
+
+# Where the table can be read, a silence stands unless one of its words has entered it.
+cache safe forward
+inside ann
+outside hub
+link ann hub
+hub>ann reset
+hub>ann table add="river song blue"
+ann>hub query 1 "blue moon" => miss
+ann>hub query 2 "blue kite" => miss
+ann>hub query 3 "café" => miss
+ann>hub query 4 "river" => miss
+hub>ann hit 4 river-song.ogg
+wait 10s
+ann>hub query 5 "blue moon" => miss
+ann>hub query 6 "blue kite" => miss
+ann>hub query 7 "café" => miss
+wait 10s
+hub>ann table add="moon" drop="song"
+stored => entries=3 hits=0
+ann>hub query 8 "blue kite" => hit
+ann>hub query 9 "blue moon" => miss
+ann>hub query 10 "café" => miss
+ann>hub query 11 "river" => miss
+wait 10s
+ann>hub query 12 "blue moon" => hit
+
+# A table that changes faster than any servent's is not read.
+repeat 9 hub>ann table add="lark"
+stored => entries=0 hits=0

@@ -38,8 +38,8 @@ inside ann
 outside hub
 link ann hub
 ann>hub query 1 "a" => miss
-ann>hub query 2 "a" => miss
-stall ann hub
+ann>hub query 2 "a" => joined
+stall ann hub => ann>hub query 2
 wait 10s
 ann>hub query 3 "a" => miss
 ann>hub query 4 "a" => miss

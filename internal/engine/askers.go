@@ -1,0 +1,117 @@
+package engine
+
+import (
+	"math"
+	"slices"
+	"time"
+
+	"github.com/gwproxy/gwproxy/cachetable"
+	"github.com/gwproxy/gwproxy/gnutella"
+)
+
+const (
+	rememberedAskers = 10
+	// listensFor is how long after its query an asker is still sent late hits.
+	listensFor = time.Minute
+	// foreignHops is the nearest that another neighbor's hit may claim to be. Hops 0
+	// means the neighbor's own files and hops 1 makes it a push proxy; servents
+	// check both, and ban.
+	foreignHops = 2
+)
+
+// An asker is a query that an entry has answered.
+type asker struct {
+	muid     gnutella.MUID
+	listens  int64 // until then, in Unix nanoseconds; 0 if it asked for another text
+	link     uint32
+	minSpeed uint16
+	hops     uint8
+}
+
+func (n *notes) remember(a asker) {
+	if len(n.askers) >= rememberedAskers {
+		n.askers = slices.Delete(n.askers, 0, 1)
+	}
+	n.askers = append(n.askers, a)
+}
+
+// answeredOn returns the link on which an entry has answered a MUID. The
+// neighbor too would drop a repeat, from any asker. But if the asker that got the
+// answer has left, the answer may have gone with it.
+func (e *Engine) answeredOn(en *entry, muid gnutella.MUID) *Link {
+	n := en.State.notes
+	if n == nil {
+		return nil
+	}
+	if n.waiting != nil {
+		for i := range n.waiting.joiners {
+			if j := &n.waiting.joiners[i]; j.muid == muid && j.on.listening() {
+				return j.on
+			}
+		}
+	}
+	for i := len(n.askers) - 1; i >= 0; i-- {
+		if n.askers[i].muid == muid {
+			return e.openLink(n.askers[i].link)
+		}
+	}
+	return nil
+}
+
+// appendHit appends a cached hit as an asker on this link is to get it, if it is to.
+func (l *Link) appendHit(dst []byte, hit cachetable.Hit, origin cachetable.Neighbor, to Side, a *asker) []byte {
+	neighbor := &l.ends[to.Other()]
+	if !fastEnough(hit.Payload, a.minSpeed) {
+		return dst
+	}
+	if origin != neighbor.ID {
+		if hit.Hops = max(hit.Hops, foreignHops); !neighbor.routePush(hit, origin) {
+			return dst
+		}
+	}
+	neighbor.shard.counters.Hits.To[to]++
+	return gnutella.AppendFrame(dst, a.muid, gnutella.TypeHit, replyTTL(a.hops), hit.Hops, hit.Payload)
+}
+
+func resultCount(hit cachetable.Hit) int { return int(hit.Payload[0]) }
+
+// replyTTL carries a hit back over a query's hops, with the one to spare that
+// gtk-gnutella needs to pass it to an ultrapeer.
+func replyTTL(queryHops uint8) uint8 { return uint8(min(int(queryHops)+2, math.MaxUint8)) }
+
+// passOn gives a hit that is new to an entry to those that it has answered, but for the
+// query that drew it.
+func (s *shard) passOn(en *entry, hit cachetable.Hit, drewIt gnutella.MUID, now time.Time) {
+	n := en.State.notes
+	if n == nil || !s.engine.rules.Join {
+		return
+	}
+	origin, to := en.Key().Neighbor, sideOf(en.Key().Neighbor).Other()
+	post := func(l *Link, a *asker) (taken bool) {
+		if s.posting = l.appendHit(s.posting[:0], hit, origin, to, a); len(s.posting) == 0 {
+			return true
+		}
+		if l.ends[to.Other()].ID == origin {
+			s.countResults(resultCount(hit))
+		}
+		if to == Inside {
+			s.counters.WANBytesSaved += uint64(len(s.posting))
+		}
+		return l.courier(to, s.posting)
+	}
+	for i := range n.askers {
+		if a := &n.askers[i]; now.UnixNano() <= a.listens && a.muid != drewIt {
+			if l := s.engine.openLink(a.link); l != nil && l.courier != nil {
+				post(l, a)
+			}
+		}
+	}
+	if n.waiting != nil {
+		for i := range n.waiting.joiners {
+			j := &n.waiting.joiners[i]
+			if j.missed = j.missed || !post(j.on, &j.asker); !j.missed {
+				s.decided(j)
+			}
+		}
+	}
+}
