@@ -1,27 +1,80 @@
 package sim
 
 import (
+	"cmp"
+	"fmt"
+	"slices"
+
+	"github.com/gwproxy/gwproxy/internal/chart"
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/policies"
 )
 
-// livingTrials are the safe profile's, on the living load.
-type livingTrials struct{ byPolicy []*trial }
+// livingTrials are the safe profile's, in forward mode, on the living load.
+type livingTrials struct {
+	byPolicy []*trial
+	jump     *trial
+}
 
 func newLivingTrials(t *traffic) (l livingTrials) {
-	for _, name := range policies.Names() {
-		l.byPolicy = append(l.byPolicy, &trial{mode: engine.Forward, policy: name, profile: "safe", load: living{t, 1}})
+	with := func(policy string, jump float64) *trial {
+		return &trial{mode: engine.Forward, policy: policy, profile: "safe", load: living{t, jump}}
 	}
+	for _, name := range policies.Names() {
+		l.byPolicy = append(l.byPolicy, with(name, 1))
+	}
+	l.jump = with(policies.Default, t.run.Parameters["jump"])
 	return l
 }
 
-func (l livingTrials) all() []*trial { return l.byPolicy }
+func (l livingTrials) all() []*trial { return append(slices.Clone(l.byPolicy), l.jump) }
+
+// best is the policy that cuts the most among those that keep the recall, or else the one
+// that keeps the most.
+func (l livingTrials) best() *trial {
+	rules, _ := engine.Profile("safe")
+	return slices.MaxFunc(l.byPolicy, func(a, b *trial) int {
+		x, y := a.measured(), b.measured()
+		return cmp.Or(cmp.Compare(min(x.recall(), rules.Recall), min(y.recall(), rules.Recall)), cmp.Compare(x.cut(), y.cut()))
+	})
+}
 
 func (l livingTrials) report(r *Run) {
+	figures := func(name string, s span) {
+		r.share(name+"_wan_query_cut", s.cut())
+		r.share(name+"_recall", s.recall())
+		r.share(name+"_estimated_recall", s.estimatedRecall())
+	}
+	usual := l.byPolicy[slices.Index(policies.Names(), policies.Default)]
+	figures("default", usual.measured())
+	figures("best", l.best().measured())
 	for _, t := range l.byPolicy {
-		if t.policy == policies.Default {
-			r.share("default_wan_query_cut", t.measured().cut())
-			r.share("default_recall", t.measured().recall())
+		if t != usual {
+			figures("living_"+t.policy, t.measured())
 		}
 	}
+	const jumpsAt, third = trialSteps / 2, trialSteps / 6
+	figures("before_jump", l.jump.between(0, jumpsAt))
+	figures("at_jump", l.jump.between(jumpsAt, jumpsAt+third))
+	figures("after_jump", l.jump.between(trialSteps-third, trialSteps))
+	r.Notes = append(r.Notes,
+		fmt.Sprintf("best_ is %s. The _jump figures are the default policy's: before churn jumps, and in the first and last third of the time after.", l.best().policy))
+
+	lost := func(recall func(span) float64) func(span) float64 {
+		return func(s span) float64 { return 1 - recall(s) }
+	}
+	minutes := chart.Axis{Title: "minutes"}
+	r.Charts = append(r.Charts, chart.Chart{
+		Title: "Living load: outbound queries cut", X: minutes, Y: shareAxis("cut"),
+		Series: []chart.Series{
+			{Name: "default", Points: usual.overTime(span.cut)}, {Name: "best", Points: l.best().overTime(span.cut)},
+			{Name: "default, churn jumps", Points: l.jump.overTime(span.cut)},
+		},
+	}, chart.Chart{
+		Title: "Results lost as churn jumps", X: minutes, Y: chart.Axis{Title: "share of results", Format: chart.Percent},
+		Series: []chart.Series{
+			{Name: "true", Points: l.jump.overTime(lost(span.recall))},
+			{Name: "the cache's estimate", Points: l.jump.overTime(lost(span.estimatedRecall))},
+		},
+	})
 }

@@ -36,7 +36,7 @@ const paperForwardMissRatio = 0.580
 
 func paperLifetime(rules *engine.Rules) {
 	paper, _ := engine.Profile("paper")
-	rules.Lifetime = paper.Lifetime
+	rules.SetLifetime(paper.Lifetime)
 }
 
 func queriesIn(r stats.Run) uint64      { return r.Queries.FromOutside }
@@ -79,13 +79,13 @@ func runGateway(r *Run) error {
 	r.share("forward_hit_saving", 1-ratio(out.of(hitsIn), out.of(hitsOut)), 0.416)
 	r.share("reverse_hit_saving", 1-ratio(in.of(hitsIn), in.of(hitsOut)), 0.466)
 	r.share("forward_wan_query_cut", out.cut(), 0.452)
-	r.share("reverse_recall", in.recall())
+	r.share("reverse_recall", reverse.whole().recall())
 	r.share("safe_wan_query_cut", safe.measured().cut())
-	r.share("safe_recall", safe.measured().recall())
+	r.share("safe_recall", safe.whole().recall())
 	r.share("reach_wan_query_cut", reach.measured().cut())
-	r.share("reach_recall", reach.measured().recall())
+	r.share("reach_recall", reach.whole().recall())
 	r.share("safe_reach_wan_query_cut", safeReach.measured().cut())
-	r.share("safe_reach_recall", safeReach.measured().recall())
+	r.share("safe_reach_recall", safeReach.whole().recall())
 
 	// Table 1's identities, each as measured over predicted.
 	others := 0.0

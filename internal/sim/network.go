@@ -3,6 +3,7 @@ package sim
 import (
 	"encoding/binary"
 	"math"
+	"math/bits"
 	"net/netip"
 	"slices"
 	"time"
@@ -23,8 +24,6 @@ const (
 // Streams of facts, for mix.
 const (
 	staying = iota + 1
-	holding
-	replacing
 	throttling
 	dropping
 	shortening
@@ -115,8 +114,10 @@ func (n *network) at(h *hub, index int) *place {
 
 // fileOf returns the file that a host now has in a block.
 func (n *network) fileOf(host uint64, block int32) int32 {
-	phase := time.Duration(mix(host, replacing, uint64(block)) % uint64(n.shareTime))
-	return block*n.block + int32(mix(host, holding, uint64(block), uint64((n.now+phase)/n.shareTime))%uint64(n.block))
+	slot := mix(host + uint64(block))
+	replacements := uint64(float64(n.now)/float64(n.shareTime) + float64(slot>>11)/(1<<53))
+	offset, _ := bits.Mul64(mix(slot+replacements), uint64(n.block))
+	return block*n.block + int32(offset)
 }
 
 func (n *network) throttles(host uint64) bool { return chance(host, throttling) < n.throttled }

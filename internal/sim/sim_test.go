@@ -49,7 +49,7 @@ func figures(t *testing.T, e Experiment, r *Run) map[string]float64 {
 // Each line is an effect that its paper claims: figures in rising order.
 var effects = map[string][]string{
 	"gateway": {
-		"safe_wan_query_cut forward_wan_query_cut reach_wan_query_cut", "reverse_recall reach_recall",
+		"forward_wan_query_cut reach_wan_query_cut", "default_wan_query_cut best_wan_query_cut", "default_recall safe_recall", "reverse_recall reach_recall",
 		"reverse_miss_ratio forward_miss_ratio",
 	},
 	"dicas": {

@@ -72,6 +72,8 @@ func (t *trial) play(r *Run, l load, share float64) {
 // A span is the time between two readings.
 type span struct{ from, to *reading }
 
+func (t *trial) whole() span { return span{new(reading), &t.readings[len(t.readings)-1]} }
+
 // measured is the time after the warm-up, or the part of it between two of its steps.
 func (t *trial) measured() span { return t.between(0, trialSteps) }
 
@@ -100,4 +102,13 @@ func (s span) missRatio() float64 {
 
 func (s span) cut() float64 { return 1 - ratio(s.of(queriesOut), s.of(queriesRelayed)) }
 
-func (s span) recall() float64 { return ratio(s.to.kept-s.from.kept, s.to.results-s.from.results) }
+// recall is 1 where there was nothing to lose. A result can be kept in a later span than it
+// was found in.
+func (s span) recall() float64 {
+	results := float64(s.to.results - s.from.results)
+	return 1 - ratio(max(results-float64(s.to.kept-s.from.kept), 0), results)
+}
+
+func (s span) estimatedRecall() float64 {
+	return engine.Recall(s.of(func(r stats.Run) uint64 { return r.Checks.Results }), max(s.to.Checks.EstimatedLost-s.from.Checks.EstimatedLost, 0))
+}
