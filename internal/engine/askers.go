@@ -29,7 +29,10 @@ type asker struct {
 }
 
 func (n *notes) remember(a asker) {
-	if len(n.askers) >= rememberedAskers {
+	switch {
+	case len(n.askers) == 1: // most entries that are used at all are used once
+		n.askers = slices.Grow(n.askers, rememberedAskers-1)
+	case len(n.askers) >= rememberedAskers:
 		n.askers = slices.Delete(n.askers, 0, 1)
 	}
 	n.askers = append(n.askers, a)

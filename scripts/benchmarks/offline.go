@@ -55,7 +55,7 @@ func recompression() {
 			continue
 		}
 		far := listen()
-		gateway := startGateway(far, "--settle", "4m")
+		gateway := startGateway(far, "--settle", "4m", "--join=false")
 		client := dial(gateway.listen)
 		server := accept(far)
 		arrived := make(chan int64)

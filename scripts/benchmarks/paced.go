@@ -30,6 +30,9 @@ func pace(relay *process, links []link, rate int) (cpu float64, percentile [100]
 		readers.Go(func() { receive(l.inside, func(gnutella.Frame) {}) })
 		readers.Go(func() {
 			receive(l.outside, func(f gnutella.Frame) {
+				if stampOf(f) == 0 {
+					return
+				}
 				delay := time.Since(epoch) - time.Duration(stampOf(f))
 				mu.Lock()
 				defer mu.Unlock()
@@ -46,11 +49,11 @@ func pace(relay *process, links []link, rate int) (cpu float64, percentile [100]
 				_ = syscall.Nanosleep(&pause, nil)
 			}
 			sent++
-			search := known + sent
-			if sent%20 == 0 {
-				search = sent / 20 % known
+			search, stamp := known+sent, uint64(time.Since(epoch))
+			if sent%20 == 0 { // not timed, since a repeat may be made to wait for a pending answer
+				search, stamp = sent/20%known, 0
 			}
-			frame = appendQuery(frame[:0], muid(known+sent, uint64(time.Since(epoch))), search)
+			frame = appendQuery(frame[:0], muid(known+sent, stamp), search)
 			check(links[sent%uint64(len(links))].inside.Send(frame))
 		}
 		return queries

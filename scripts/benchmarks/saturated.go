@@ -107,8 +107,9 @@ func saturateGateway(deflate bool) (rate float64) {
 			<-pongs
 		}
 	})
-	if share := 1 - *gateway.status().Runs[0].Cache.MissRatio(); share < 0.40 || share > 0.43 {
-		panic(fmt.Sprintf("the share of cache hits was %.3f", share))
+	run := gateway.status().Runs[0]
+	if share := float64(run.Cache.Hit+run.Checks.Rechecks) / float64(run.Cache.Cacheable()); share < 0.40 || share > 0.43 {
+		panic(fmt.Sprintf("the share of cache hits and rechecks was %.3f", share))
 	}
 	return rate
 }
