@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"bytes"
 	"math"
 	"slices"
 	"time"
@@ -61,6 +62,53 @@ func (e *Engine) answeredOn(en *entry, muid gnutella.MUID) *Link {
 	return nil
 }
 
+func (a *answering) asker(of *entry) asker {
+	who := asker{muid: a.query.MUID, link: a.link.id, minSpeed: a.question.minSpeed, hops: a.query.Hops}
+	if key := of.Key(); key.Neighbor.Inside == a.neighbor.ID.Inside && bytes.Equal(key.Text, a.query.Key.Text) {
+		who.listens = a.in.At.Add(listensFor).UnixNano()
+	}
+	return who
+}
+
+func (a *answering) reply() {
+	e, l, repeat := a.shard.engine, a.link, a.repeat
+	// Only the neighbor's own results are any that the asker would have got from it.
+	for _, s := range a.served {
+		for i := 0; i < len(s.hits) && !a.isForeign(s); i++ {
+			a.shard.countResults(a.neighbor.peer, resultCount(s.hits[i]))
+		}
+	}
+	if a.in.SenderBusy || repeat && e.rules.RoutePush {
+		return
+	}
+	if repeat {
+		// All that a repeat can still be owed is its own neighbor's hits that need
+		// Push, if the first copy went to another.
+		a.served = slices.DeleteFunc(a.served, func(s served) bool {
+			first := e.answeredOn(s.entry, a.query.MUID)
+			return a.isForeign(s) || first == nil || first.ends[a.in.From.Other()].ID == a.neighbor.ID
+		})
+	}
+	for _, s := range a.served {
+		who := a.asker(s.entry)
+		if e.answeredOn(s.entry, who.muid) != l { // it has joined, or the entry is served in parts
+			notesOf(s.entry).remember(who)
+		}
+		// An answer relayed from this cache into the other mode's is no fresher.
+		if a.cause != nil {
+			a.cause.Backdate(s.entry.Captured())
+		}
+		for _, hit := range s.hits {
+			if !repeat || needsPush(hit) {
+				a.frames = l.appendHit(a.frames, hit, s.entry.Key().Neighbor, a.in.From, &who)
+			}
+		}
+	}
+	for _, s := range a.served {
+		a.shard.chargeNotes(s.entry)
+	}
+}
+
 // appendHit appends a cached hit as an asker on this link is to get it, if it is to.
 func (l *Link) appendHit(dst []byte, hit cachetable.Hit, origin cachetable.Neighbor, to Side, a *asker) []byte {
 	neighbor := &l.ends[to.Other()]
@@ -95,7 +143,7 @@ func (s *shard) passOn(en *entry, hit cachetable.Hit, drewIt gnutella.MUID, now 
 			return true
 		}
 		if l.ends[to.Other()].ID == origin {
-			s.countResults(resultCount(hit))
+			s.countResults(l.ends[to.Other()].peer, resultCount(hit))
 		}
 		if to == Inside {
 			s.counters.WANBytesSaved += uint64(len(s.posting))

@@ -93,8 +93,8 @@ func (t *tally) add(other *tally, times float64) {
 	t.disagreed += times * other.disagreed
 }
 
-func (s *shard) countResults(n int) {
-	if s.counters.Results += uint64(n); s.tally != nil {
+func (s *shard) countResults(from *peer, n int) {
+	if s.counters.Results += uint64(n); s.tally != nil && !from.erratic() {
 		s.tally.results += float64(n)
 	}
 }

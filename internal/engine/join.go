@@ -59,6 +59,34 @@ func (c *lookup) joinable(l *Link, in *Arrival) *entry {
 	return en
 }
 
+func (a *answering) joinOrMiss() Outcome {
+	var en *entry
+	if a.teaches {
+		en = a.joinable(a.link, &a.in)
+	}
+	if en == nil {
+		return Miss
+	}
+	a.reset()
+	if a.served = append(a.served, served{en, en.Hits()}); a.firstAnsweredOn() != nil {
+		return Duplicate
+	}
+	j := a.judge()
+	if j.standing != trusted {
+		return Miss
+	}
+	a.repeat = false
+	who := joiner{
+		asker: a.asker(en), on: a.link, query: a.question.asked(a.in.Frame, &a.link.ends[a.in.From]),
+		undecided: a.shard.engine.unconfirmed(en), partial: a.in.Partial,
+	}
+	if a.shard.join(en, who); who.undecided {
+		a.shard.counters.Undecided++
+	}
+	a.save(j)
+	return Joined
+}
+
 // isPending reports whether this link has just carried the same question under the same MUID.
 // The hits to come are then the copy's too, and the neighbor would only drop it.
 func (l *Link) isPending(m *miss, q *question, now time.Time) bool {

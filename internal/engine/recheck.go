@@ -93,14 +93,14 @@ func resultsOf(reply []served) (all results) {
 	return all
 }
 
-func (s *shard) beginComparison(en *entry, m *miss, against results) {
-	if s.tally != nil {
-		key := en.Key()
-		m.shape = shapeOf(&key)
-		s.tally.shapes[m.shape].asked++
-		if m.cell != noCell {
+func (s *shard) beginComparison(en *entry, m *miss, neighbor *peer, against results) {
+	if m.cell != noCell {
+		s.counters.Comparisons++
+	}
+	key := en.Key()
+	if m.shape = shapeOf(&key); s.tally != nil && !neighbor.erratic() {
+		if s.tally.shapes[m.shape].asked++; m.cell != noCell {
 			s.tally.cells[m.cell].compared++
-			s.counters.Comparisons++
 		}
 	}
 	if (m.cell != noCell || m.served) && (against != nil || en.State.notes != nil) {

@@ -106,7 +106,7 @@ func (s *shard) learn(le lesson, now time.Time) miss {
 			en.State.witnesses = min(en.State.witnesses, e.witnessesNeeded()-1)
 		}
 	}
-	if le.seconded || le.served && le.cell != noCell {
+	if le.seconded || le.served && le.against == nil { // a silence was inferred
 		en.State.witnesses = max(en.State.witnesses, e.witnessesNeeded()-1)
 	}
 	if e.unconfirmed(en) && witness {
@@ -119,7 +119,7 @@ func (s *shard) learn(le lesson, now time.Time) miss {
 		en.State.words, _ = le.neighbor.words(&le.key)
 	}
 	m := miss{entry: en.Ref(), comparison: le.comparison}
-	s.beginComparison(en, &m, le.against)
+	s.beginComparison(en, &m, le.neighbor.peer, le.against)
 	return m
 }
 
@@ -159,7 +159,7 @@ func (l *Link) handleHit(in *Arrival, v *Verdict) {
 		}
 	}
 	if l.home.counters.Hits.To[to]++; cached {
-		from.shard.countResults(len(in.results))
+		from.shard.countResults(from.peer, len(in.results))
 	}
 }
 

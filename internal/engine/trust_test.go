@@ -167,7 +167,7 @@ func TestANeighborThatMakesResultsUpCostsOnlyItself(t *testing.T) {
 		got, _ := w.run(20 * time.Minute)
 		return got
 	}
-	if clean, spammed := play(false), play(true); spammed[0].saved < clean[0].saved-0.05 || spammed[0].recall < 0.985 || spammed[1].saved > 0 {
+	if clean, spammed := play(false), play(true); spammed[0].saved < clean[0].saved-0.05 || spammed[0].recall < 0.99 || spammed[1].saved > 0 {
 		t.Errorf("%+v, but beside a spammer %+v", clean, spammed)
 	}
 }

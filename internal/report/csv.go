@@ -38,6 +38,7 @@ func CSV(w io.Writer, r replay.Result) error {
 		put("wire_bytes_saved", r.Capture.OnTheWire(run.WANBytesSaved))
 		put("recall", share(run.Recall))
 		put("precision", share(run.Precision))
+		put("estimated_recall", share(run.EstimatedRecall))
 		if rows == nil {
 			rows = append(rows, header)
 		}

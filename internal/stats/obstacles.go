@@ -19,7 +19,7 @@ type Obstacle struct {
 func (o Obstacle) Share() *float64 { return Share(o.Count, o.Of) }
 
 var bypassReasons = map[engine.Outcome]string{
-	engine.OutOfBand: "out-of-band, so their hits travel by UDP",
+	engine.OutOfBand: "out-of-band, so their hits travel by UDP; --out-of-band cache asks an inside host's in-band",
 	engine.LastHop:   "on their last hop, so they go no further",
 	engine.Listing:   "asking for a library's listing",
 	engine.Unknown:   "malformed, or with an unknown extension",

@@ -36,3 +36,17 @@ wait 10s
 ann>west query 2 "a" => hit a.ogg
 ann>east query 2 "a" => duplicate flagged.ogg
 ann>west push 3 by=bun
+
+# Another neighbor's hits are no witness to this one's silence.
+cache safe forward policy=uic
+inside ann
+outside east west
+link ann east west
+ann>east query 1 "a" => miss
+east>ann hit 1 a.ogg
+wait 10s
+repeat 3 ann>west query "a" => hit a.ogg
+ann>west query 2 "a" => rechecked a.ogg
+wait 10s
+close ann east
+ann>west query 3 "a" => miss
