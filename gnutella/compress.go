@@ -5,183 +5,162 @@ import (
 	"math/bits"
 )
 
-// A library's compressor holds about 1 MiB, and a gateway has thousands of links.
-// This one holds 52 KiB. It uses only deflate's fixed codes: a link is flushed every
-// few frames, and so few bytes never repay a code table of their own.
+// A library's compressor holds about 1 MiB, and a gateway has thousands of links. Pooled, it
+// must index the link's window again for every write, which costs a hundred times what a
+// query does. This one holds 74 KiB, and sends as little as zlib.
 
 const (
 	windowSize = 32 << 10
-	chunkSize  = 4 << 10 // compressed at a time
-	minMatch   = 4
+	minMatch   = 3
 	maxMatch   = 258
-	goodMatch  = 32
+	// The bytes still to be compressed displace the window's oldest, so few are let in at a time.
+	lookahead = maxMatch + 32
 
-	bucketBits = 11
-	ways       = 4
-	// Only the end of a longer match is indexed: its source already covers the rest.
-	shortMatch = 32
+	chainBits   = 12
+	nearBits    = 10
+	chainLength = 48
+	goodMatch   = 64
+	patience    = 2 // positions that are tried after a match, for a better one
 )
 
+// A compressor finds repeats. Its tables hold places in the window. A stale one is harmless,
+// as bytes are compared.
 type compressor struct {
-	window  []byte // the last windowSize bytes, then the chunk
-	dropped int    // bytes that have left the window
-	// buckets hold, for each hash of four bytes, where they last began: the four
-	// latest positions modulo 65536. A stale one is harmless, as bytes are compared.
-	buckets [1 << bucketBits]uint64
+	window *[windowSize]byte // a ring
+	end    int               // of the newest bytes
+	full   bool              // older bytes follow them
 
-	out     []byte
-	pending uint64 // bits not yet in out
-	count   uint
+	// Even places with the same four bytes are chained, the newest first. A repeat that begins
+	// at an odd place is found a byte later, and extended backwards.
+	heads   *[1 << chainBits]uint16
+	earlier *[windowSize / 2]uint16
+	// near has the latest place of any three bytes.
+	near *[1 << nearBits]uint16
 }
 
-// appendBlock appends p as one block, and the empty block that flushes it.
-func (c *compressor) appendBlock(dst, p []byte) []byte {
-	const fixedBlock, endOfBlock = 0b010, 256
-	c.out = dst
-	c.put(fixedBlock, 3)
+// The arrays are apart because the allocator rounds a larger object up to whole pages.
+func newCompressor() *compressor {
+	return &compressor{
+		window: new([windowSize]byte), heads: new([1 << chainBits]uint16),
+		earlier: new([windowSize / 2]uint16), near: new([1 << nearBits]uint16),
+	}
+}
+
+// A match is a repeat in the window, and about how many bits it saves.
+type match struct{ start, length, distance, gain int }
+
+// appendFlushed appends p as blocks, and the empty block that flushes them.
+func (c *compressor) appendFlushed(dst, p []byte) []byte {
+	b := newBlockWriter(dst)
 	for len(p) > 0 {
-		chunk := p[:min(len(p), chunkSize)]
-		c.slide(len(chunk))
-		c.window, p = append(c.window, chunk...), p[len(chunk):]
-		c.compress(len(c.window) - len(chunk))
+		if c.end == windowSize {
+			c.end, c.full = 0, true
+		}
+		n := min(len(p), windowSize-c.end)
+		c.compress(b, p[:n])
+		p = p[n:]
 	}
-	c.put(uint64(literalCodes[endOfBlock].bits), uint(literalCodes[endOfBlock].count)+3)
-	for ; c.count > 0; c.count -= min(c.count, 8) {
-		c.out, c.pending = append(c.out, byte(c.pending)), c.pending>>8
-	}
-	dst, c.out = c.out, nil
-	return append(dst, 0, 0, 0xFF, 0xFF)
+	return b.finish()
 }
 
-// slide makes room for n more bytes.
-func (c *compressor) slide(n int) {
-	const most = windowSize + chunkSize
-	switch need := len(c.window) + n; {
-	case need > most:
-		c.dropped += len(c.window) - windowSize
-		c.window = c.window[:copy(c.window, c.window[len(c.window)-windowSize:])]
-		c.slide(n)
-	case need > cap(c.window):
-		c.window = append(make([]byte, 0, min(4*need, most)), c.window...)
-	}
-}
-
-func (c *compressor) compress(at int) {
-	w := c.window
-	for at+minMatch <= len(w) {
-		length, distance := c.longestMatch(at)
-		if length < minMatch {
-			c.putCode(literalCodes[w[at]])
-			at++
+// compress needs p to fit before the ring's end.
+func (c *compressor) compress(b *blockWriter, p []byte) {
+	written, last := c.end, c.end+len(p) // written is where the literals that wait begin
+	for at := c.end; at+4 <= last; {
+		if len(p) > 0 && c.end-at < lookahead {
+			n := copy(c.window[c.end:min(at+lookahead+64, last)], p)
+			c.end, p = c.end+n, p[n:]
+		}
+		best := c.bestMatch(at, written, match{})
+		if at++; best.gain == 0 {
 			continue
 		}
-		noted := at
-		// A short match may hide a longer one that starts a byte later.
-		for length < goodMatch && at+1+minMatch <= len(w) {
-			noted = at + 1
-			later, laterDistance := c.longestMatch(at + 1)
-			if later <= length {
-				break
+		for tries := patience; tries > 0 && best.length < maxMatch && at < best.start+best.length && at+4 <= c.end; at++ {
+			if later := c.bestMatch(at, written, best); later != best {
+				best, tries = later, patience
+			} else {
+				tries--
 			}
-			c.putCode(literalCodes[w[at]])
-			at, length, distance = at+1, later, laterDistance
 		}
-		c.putMatch(length, distance)
-		for inner := max(noted+1, at+length-shortMatch); inner < at+length && inner+minMatch <= len(w); inner++ {
-			c.note(inner)
-		}
-		at += length
-	}
-	for _, b := range w[at:] {
-		c.putCode(literalCodes[b])
-	}
-}
-
-// note records a position, and returns the earlier ones with the same hash.
-func (c *compressor) note(at int) (earlier uint64) {
-	bucket := &c.buckets[binary.LittleEndian.Uint32(c.window[at:])*0x9E3779B1>>(32-bucketBits)]
-	earlier = *bucket
-	*bucket = earlier<<16 | uint64(uint16(c.dropped+at))
-	return earlier
-}
-
-func (c *compressor) longestMatch(at int) (length, distance int) {
-	w, earlier := c.window, c.note(at)
-	head, ahead := binary.LittleEndian.Uint32(w[at:]), w[at:min(at+maxMatch, len(w))]
-	for range ways {
-		d := int(uint16(c.dropped+at) - uint16(earlier))
-		if earlier >>= 16; d == 0 || d > min(at, windowSize) || binary.LittleEndian.Uint32(w[at-d:]) != head {
-			continue
-		}
-		if n := commonPrefix(w[at-d:], ahead); n > length {
-			length, distance = n, d
+		b.literals(c.window[written:best.start])
+		b.match(best.length, best.distance)
+		for written = best.start + best.length; at < written; at++ {
+			if at+4 <= c.end {
+				c.note(at)
+			}
 		}
 	}
-	return length, distance
+	c.end += copy(c.window[c.end:], p)
+	b.literals(c.window[written:last])
 }
 
-// commonPrefix needs a to be at least as long as b.
+// note records a place, and returns the latest ones that may begin with the same three and
+// the same four bytes.
+func (c *compressor) note(at int) (near, chained int) {
+	const scatter = 0x9E3779B1
+	four := binary.LittleEndian.Uint32(c.window[at:])
+	slot, head := &c.near[four<<8*scatter>>(32-nearBits)], &c.heads[four*scatter>>(32-chainBits)]
+	near, chained = int(*slot), int(*head)
+	if *slot = uint16(at); at%2 == 0 {
+		c.earlier[at/2], *head = *head, uint16(at)
+	}
+	return near, chained
+}
+
+// bestMatch notes a place, and returns the match through it that saves the most, if that beats
+// best. A match begins no earlier than floor.
+func (c *compressor) bestMatch(at, floor int, best match) match {
+	w := c.window
+	near, from := c.note(at)
+	four := binary.LittleEndian.Uint32(w[at:])
+	if binary.LittleEndian.Uint32(w[near:])<<8 == four<<8 {
+		best = c.better(best, near, at, floor)
+	}
+	for tries, nearest := chainLength, 0; tries > 0; tries-- {
+		distance := (at - from) & (windowSize - 1)
+		if distance <= nearest { // the chain has been overwritten from here on
+			break
+		}
+		if binary.LittleEndian.Uint32(w[from:]) == four {
+			if best = c.better(best, from, at, floor); best.length >= goodMatch {
+				tries /= 2
+			}
+		}
+		nearest, from = distance, int(c.earlier[from/2])
+	}
+	return best
+}
+
+func (c *compressor) better(best match, from, at, floor int) match {
+	w, oldest := c.window, 0
+	if from >= at {
+		if oldest = c.end; !c.full || from < oldest {
+			return best
+		}
+	}
+	before := 0
+	for at-before > floor && from-before > oldest && before < maxMatch && w[from-before-1] == w[at-before-1] {
+		before++
+	}
+	m := match{start: at - before, distance: (at - from) & (windowSize - 1)}
+	m.length = before + commonPrefix(w[from:], w[at:min(m.start+maxMatch, c.end)])
+	const literalBits, matchBits = 7, 10
+	m.gain = literalBits*m.length - matchBits - max(bits.Len(uint(m.distance))-2, 0)
+	if m.length < minMatch || m.gain <= best.gain {
+		return best
+	}
+	return m
+}
+
 func commonPrefix(a, b []byte) (n int) {
-	for ; n+8 <= len(b); n += 8 {
+	most := min(len(a), len(b))
+	for ; n+8 <= most; n += 8 {
 		if diff := binary.LittleEndian.Uint64(a[n:]) ^ binary.LittleEndian.Uint64(b[n:]); diff != 0 {
 			return n + bits.TrailingZeros64(diff)/8
 		}
 	}
-	for n < len(b) && a[n] == b[n] {
+	for n < most && a[n] == b[n] {
 		n++
 	}
 	return n
-}
-
-// A code is some bits, in the order in which deflate packs them.
-type code struct {
-	bits  uint16
-	count uint8
-}
-
-func huffman(value, count int) code {
-	return code{bits.Reverse16(uint16(value)) >> (16 - count), uint8(count)}
-}
-
-// literalCodes are the fixed codes of RFC 1951, section 3.2.6.
-var literalCodes = func() (codes [286]code) {
-	for symbol := range codes {
-		switch {
-		case symbol < 144:
-			codes[symbol] = huffman(0x30+symbol, 8)
-		case symbol < 256:
-			codes[symbol] = huffman(0x190+symbol-144, 9)
-		case symbol < 280:
-			codes[symbol] = huffman(symbol-256, 7)
-		default:
-			codes[symbol] = huffman(0xC0+symbol-280, 8)
-		}
-	}
-	return codes
-}()
-
-// putMatch writes a length and a distance. Each has a symbol for its leading bits,
-// followed by the rest as they are.
-func (c *compressor) putMatch(length, distance int) {
-	if l := uint(length - 3); length == maxMatch {
-		c.putCode(literalCodes[285])
-	} else {
-		extra := uint(max(bits.Len(l)-3, 0))
-		c.putCode(literalCodes[257+4*extra+l>>extra])
-		c.put(uint64(l&(1<<extra-1)), extra)
-	}
-	d := uint(distance - 1)
-	extra := uint(max(bits.Len(d)-2, 0))
-	c.putCode(huffman(int(2*extra+d>>extra), 5))
-	c.put(uint64(d&(1<<extra-1)), extra)
-}
-
-func (c *compressor) putCode(x code) { c.put(uint64(x.bits), uint(x.count)) }
-
-func (c *compressor) put(value uint64, count uint) {
-	c.pending |= value << (c.count & 63)
-	if c.count += count; c.count >= 32 {
-		c.out = binary.LittleEndian.AppendUint32(c.out, uint32(c.pending))
-		c.pending, c.count = c.pending>>32, c.count-32
-	}
 }

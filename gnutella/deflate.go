@@ -9,7 +9,7 @@ import (
 const maxStoredBlock = 0xFFFF
 
 // Deflater encodes one direction of a deflated link. The zero value compresses,
-// and holds at most 52 KiB.
+// and holds at most 74 KiB.
 type Deflater struct {
 	// Store frames the data without compressing it. That is valid deflate and
 	// needs no memory, which suits a LAN. Set it before the first Append.
@@ -29,12 +29,12 @@ func (z *Deflater) Append(dst, p []byte) []byte {
 	z.sum.Write(p)
 	if !z.Store {
 		if z.compressor == nil {
-			z.compressor = new(compressor)
+			z.compressor = newCompressor()
 		}
-		// The fixed codes make random bytes longer. Stored instead, they are in the
+		// Codes make random bytes longer. Stored instead, they are in the
 		// receiver's window all the same.
 		const storedOverhead = 10
-		if compressed := z.compressor.appendBlock(dst, p); len(compressed)-len(dst) <= len(p)+storedOverhead {
+		if compressed := z.compressor.appendFlushed(dst, p); len(compressed)-len(dst) <= len(p)+storedOverhead {
 			return compressed
 		}
 	}

@@ -192,8 +192,45 @@ func FuzzDeflater(f *testing.F) {
 			wire = z.Append(wire, want[start:])
 		}
 		r, _ := zlib.NewReader(bytes.NewReader(z.AppendEnd(wire)))
-		if got, err := io.ReadAll(r); err != nil || !bytes.Equal(got, want) || cap(z.compressor.window) > windowSize+chunkSize {
+		if got, err := io.ReadAll(r); err != nil || !bytes.Equal(got, want) {
 			t.Fatalf("got %d bytes of %d, %v", len(got), len(want), err)
 		}
 	})
+}
+
+// Weights that grow as Fibonacci's numbers make the deepest tree that there is.
+func TestCodesAreCompleteAndWithinTheirLimit(t *testing.T) {
+	for symbols := range 23 {
+		uses, codes := make([]uint32, distanceSymbols), make([]code, distanceSymbols)
+		for i, a, b := 0, uint32(1), uint32(1); i < symbols; i, a, b = i+1, b, a+b {
+			uses[i] = a
+		}
+		for _, longest := range []uint8{7, 15} {
+			assignLengths(codes, uses, longest)
+			filled := 0
+			for symbol, c := range codes {
+				if c.count > longest || uses[symbol] > 0 && c.count == 0 {
+					t.Fatalf("%d symbols within %d bits: %v", symbols, longest, codes)
+				} else if c.count > 0 {
+					filled += 1 << (longest - c.count)
+				}
+			}
+			if filled != 1<<longest {
+				t.Errorf("%d symbols within %d bits leave the code incomplete: %v", symbols, longest, codes)
+			}
+		}
+	}
+}
+
+func TestOneWriteOfManyBlocksAndWindows(t *testing.T) {
+	random, text := rand.New(rand.NewPCG(1, 1)), make([]byte, 10*windowSize+7)
+	for i := range text {
+		text[i] = 'a' + byte(random.IntN(1+random.IntN(26)))
+	}
+	var z Deflater
+	wire := z.AppendEnd(z.Append(nil, text))
+	r, _ := zlib.NewReader(bytes.NewReader(wire))
+	if got, err := io.ReadAll(r); err != nil || !bytes.Equal(got, text) || len(wire) > len(text)*2/3 {
+		t.Errorf("%d bytes became %d, and then %d: %v", len(text), len(wire), len(got), err)
+	}
 }

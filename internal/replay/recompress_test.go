@@ -1,7 +1,9 @@
 package replay
 
 import (
+	"bytes"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -9,6 +11,33 @@ import (
 	"github.com/gwproxy/gwproxy/gnutella"
 	kit "github.com/gwproxy/gwproxy/internal/testkit"
 )
+
+func TestRecompressionSendsNoMoreThanZlib(t *testing.T) {
+	zlib, chatter := kit.NewZlib(t), kit.NewChatter(1)
+	loads := map[string][][]byte{}
+	for range 3000 {
+		loads["made-up hits"], loads["made-up queries"] = append(loads["made-up hits"], chatter.Hit()), append(loads["made-up queries"], chatter.Query())
+	}
+	kit.Must(replayWith(t, Options{Message: func(m Message) {
+		if name := map[gnutella.Type]string{gnutella.TypeHit: "recorded hits", gnutella.TypeQuery: "recorded queries"}[m.Frame.Type()]; name != "" {
+			loads[name] = append(loads[name], bytes.Clone(m.Frame))
+		}
+	}}, pcap(recording(t, "mixed-mesh.pcap"))))
+	for name, frames := range loads {
+		for _, each := range []int{1, 4, 12, 50} {
+			var deflater gnutella.Deflater
+			reference, ours, theirs := zlib.Stream(), 0, 0
+			for batch := range slices.Chunk(frames, each) {
+				write := slices.Concat(batch...)
+				ours, theirs = ours+len(deflater.Append(nil, write)), theirs+len(reference(write))
+			}
+			ratio := float64(ours) / float64(theirs)
+			if t.Logf("%s, %d a write: %.3f of zlib's %d bytes", name, each, ratio, theirs); ratio > 1.02 {
+				t.Fail()
+			}
+		}
+	}
+}
 
 // The frames that a servent flushed together are compressed together again, as the
 // proxy would, and must take little more room than they did.
@@ -38,7 +67,7 @@ func TestRecompressionKeepsTheServentsRatio(t *testing.T) {
 	for _, s := range streams {
 		flush(s)
 	}
-	if t.Log(ours, theirs); ours < theirs/2 || ours > theirs*105/100 {
+	if t.Log(ours, theirs); ours < theirs/2 || ours > theirs*102/100 {
 		t.Errorf("%d bytes against the servent's %d", ours, theirs)
 	}
 }

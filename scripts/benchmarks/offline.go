@@ -74,7 +74,7 @@ func recompression() {
 		gateway.stop()
 		far.Close()
 	}
-	compare("kB to the outside", series{float64(ours) / 1e3}, "as the servent compressed them", series{float64(theirs) / 1e3}, "at most 1.05")
+	compare("kB to the outside", series{float64(ours) / 1e3}, "as the servent compressed them", series{float64(theirs) / 1e3}, "at most 1.02")
 }
 
 // timed runs a command, and returns its seconds and its peak memory in MB.
