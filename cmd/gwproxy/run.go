@@ -72,9 +72,10 @@ func newRun() *cobra.Command {
 		case *asJSON:
 			return stats.WriteJSON(cmd.OutOrStdout(), d.Report())
 		case config.Shadow:
-			return stats.WriteTable(cmd.OutOrStdout(), stats.Compare(d.Report().Runs))
+			report := d.Report()
+			_, err = io.WriteString(cmd.OutOrStdout(), report.Text(report.Verdict(), report.Obstacles()))
 		}
-		return nil
+		return err
 	}
 	return cmd
 }

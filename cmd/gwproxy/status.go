@@ -65,11 +65,7 @@ func printStatus(w io.Writer, s admin.Status) error {
 		fmt.Fprintf(&out, "The %s cache holds %s hits for %s queries, in %s.\n", stats.RunName(s.Runs, run.Label),
 			stats.Count(run.Stored.Hits), stats.Count(run.Stored.Entries), chart.Bytes(float64(run.Stored.Bytes)))
 	}
-	out.WriteString("\n")
-	_ = stats.WriteTable(&out, stats.Compare(s.Runs))
-	if obstacles := stats.Present(s.Obstacles()); len(obstacles) > 0 {
-		out.WriteString("\n" + stats.ListObstacles(obstacles))
-	}
+	out.WriteString("\n" + s.Text(s.Verdict(), s.Obstacles()))
 	_, err := io.WriteString(w, out.String())
 	return err
 }

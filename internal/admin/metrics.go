@@ -38,6 +38,12 @@ var (
 	storeUp     = gauge("store_up", "With --store: 0 while it is down, slow or unusable, and the gateway is on its own.")
 	storeEvents = counter("store_events", "With --store: lookups by result, answers published or dropped, and faults.", "event")
 
+	wireSaving          = gauge("wire_saving", "The share of the links' bytes that the cache keeps off the WAN, since the start.", perRun()...)
+	wireBytes           = counter("wire_bytes", "The links' TCP payload on the WAN, both ways, with the cache. A shadow works it out.", perRun()...)
+	wireUncachedBytes   = counter("wire_uncached_bytes", "The same without the cache. A caching gateway estimates it.", perRun()...)
+	wirePackets         = counter("wire_packets", "The packets that carry wire_bytes.", perRun()...)
+	wireUncachedPackets = counter("wire_uncached_packets", "The packets that carry wire_uncached_bytes.", perRun()...)
+
 	queries  = counter("queries", "Queries by where they came from or went.", perRun("leg")...)
 	hits     = counter("hits", "QueryHit messages by where they came from or went, served ones included.", perRun("leg")...)
 	lookups  = counter("cache_lookups", "Queries in a cached direction, by outcome.", perRun("outcome")...)
@@ -98,6 +104,10 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	emitEach(frames, report.Frames.Outbound.ByName(), "outbound")
 	emitEach(frames, report.Frames.Inbound.ByName(), "inbound")
 	for _, r := range report.Runs {
+		emit(wireBytes, float64(r.Wire.Bytes), r.Mode, r.Policy)
+		emit(wireUncachedBytes, float64(r.Wire.UncachedBytes), r.Mode, r.Policy)
+		emit(wirePackets, float64(r.Wire.Packets), r.Mode, r.Policy)
+		emit(wireUncachedPackets, float64(r.Wire.UncachedPackets), r.Mode, r.Policy)
 		emitEach(queries, r.Queries.ByName(), r.Mode, r.Policy)
 		emitEach(hits, r.Hits.ByName(), r.Mode, r.Policy)
 		emitEach(lookups, r.Cache.ByName(), r.Mode, r.Policy)
@@ -106,7 +116,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 		emit(saved, float64(r.WANBytesSaved), r.Mode, r.Policy)
 		emitEach(checks, r.Checks.ByName(), r.Mode, r.Policy)
 		for m, share := range map[metric]*float64{
-			recall: r.Recall, precision: r.Precision,
+			wireSaving: r.Wire.Saving(), recall: r.Recall, precision: r.Precision,
 			estimatedRecall: r.EstimatedRecall, recentRecall: r.Checks.RecentRecall, targetRecall: r.Checks.TargetRecall,
 		} {
 			if share != nil {

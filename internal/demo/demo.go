@@ -31,6 +31,7 @@ func Run(ctx context.Context, log *slog.Logger) (stats.Report, error) {
 	if err != nil {
 		return stats.Report{}, err
 	}
+	uncached := report.Runs[0].Wire
 	report.Runs = nil
 	for _, mode := range []engine.Mode{engine.Forward, engine.Reverse} {
 		cached, results, err := play(ctx, s, mode, log)
@@ -39,6 +40,7 @@ func Run(ctx context.Context, log *slog.Logger) (stats.Report, error) {
 		}
 		run := cached.Runs[0]
 		run.Recall, run.Precision = shareFound(truth, results), shareFound(results, truth)
+		run.Wire.UncachedBytes, run.Wire.UncachedPackets = uncached.Bytes, uncached.Packets
 		report.Runs = append(report.Runs, run)
 	}
 	return report, nil

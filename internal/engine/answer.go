@@ -133,7 +133,10 @@ func (a *answering) save(j judgement) {
 	if a.reply(); a.in.From == Inside {
 		saved = uint64(len(a.frames) - start)
 	}
-	if !a.repeat {
-		a.shard.counters.WANBytesSaved += saved
+	if a.repeat {
+		return
+	}
+	if a.shard.counters.WANBytesSaved += saved; a.in.From == Outside {
+		a.shard.counters.RelayBytesSaved += saved
 	}
 }

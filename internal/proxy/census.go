@@ -57,6 +57,12 @@ func (c *census) unlist(link *connection) {
 	delete(c.links, link)
 }
 
+func (c *census) listed() []*connection {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return slices.Collect(maps.Keys(c.links))
+}
+
 // Active returns how many connections are being carried.
 func (s *Server) Active() int {
 	s.census.mu.Lock()
@@ -77,9 +83,7 @@ type LinkInfo struct {
 
 // Links returns the Gnutella links, the busiest first.
 func (s *Server) Links() []LinkInfo {
-	s.census.mu.Lock()
-	listed := slices.Collect(maps.Keys(s.census.links))
-	s.census.mu.Unlock()
+	listed := s.census.listed()
 	links, now := make([]LinkInfo, 0, len(listed)), s.Now()
 	for _, c := range listed {
 		var addrs [2]netip.AddrPort

@@ -15,6 +15,7 @@ import (
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/score"
+	"github.com/gwproxy/gwproxy/internal/wire"
 )
 
 // A connection is a socket to a client and one to its server. One goroutine
@@ -27,12 +28,15 @@ type connection struct {
 
 	// Set before opening.decided closes, if the protocol is Gnutella.
 	link               *engine.Link
-	scored             *score.Link // in its place, with Shadow
+	scored             *score.Link  // in its place, with Shadow
+	inbound            *wire.Stream // beside link
 	servents           [2]gnutella.Servent
 	outlets            [2]*outlet
 	deliveries         [2]delivery
 	since              time.Time
 	queries, cacheHits atomic.Uint64
+
+	accounted bool // its packets are among the closed links'; under the lock of those
 
 	stallMu sync.Mutex
 	stalls  [2]int // causes that hold up each end's frames
@@ -195,6 +199,9 @@ func (c *connection) abort() {
 
 func (c *connection) close() {
 	c.opening.timer.Stop()
+	if c.link != nil {
+		c.closeAccount()
+	}
 	c.server.census.unlist(c)
 	if c.link != nil {
 		_ = c.guard(func() error { c.link.Close(c.server.Now()); return nil })

@@ -49,6 +49,10 @@ func (p *pump) handleInFleet(in engine.Arrival, replies []byte) engine.Verdict {
 			in.At, in.SenderBusy = p.conn.server.Now(), p.back.full()
 			late := p.handleAlone(in, nil)
 			p.note(in.Frame, late.Outcome)
+			if late.Outcome.Saved() {
+				p.conn.served(p.side, late.Reply)
+				p.conn.inbound.Flush()
+			}
 			// Like a reply, the query goes out between two frames of the stream.
 			p.onward.reply(late.Forward)
 			p.back.reply(late.Reply)

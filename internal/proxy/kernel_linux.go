@@ -35,6 +35,12 @@ func progress(conn *net.TCPConn) (delivered, written uint64, open bool) {
 	return info.Bytes_acked, written, info.State != unix.BPF_TCP_CLOSE
 }
 
+// dataPackets returns how many packets with payload have come and gone, those sent again apart.
+func dataPackets(conn *net.TCPConn) uint64 {
+	info := tcpInfo(conn)
+	return uint64(info.Data_segs_in) + uint64(info.Data_segs_out-min(info.Total_retrans, info.Data_segs_out))
+}
+
 func hasUnsent(conn *net.TCPConn) bool {
 	info := tcpInfo(conn)
 	return info.State != unix.BPF_TCP_CLOSE && info.Notsent_bytes+info.Unacked > 0

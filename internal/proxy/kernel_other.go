@@ -21,6 +21,8 @@ func progress(conn *net.TCPConn) (delivered, written uint64, open bool) {
 	return 0, 0, err == nil && raw.Control(func(uintptr) {}) == nil
 }
 
+func dataPackets(*net.TCPConn) uint64 { return 0 }
+
 func hasUnsent(*net.TCPConn) bool { return false }
 
 func receive(fd uintptr, p []byte) (int, syscall.Errno) { return result(syscall.Read(int(fd), p)) }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
+	"github.com/gwproxy/gwproxy/internal/wire"
 )
 
 // socketBuffer caps each kernel buffer of a link. Servents sense congestion
@@ -22,7 +23,8 @@ type opening struct {
 	handshake gnutella.Handshake
 	decided   chan struct{}
 	timer     *time.Timer
-	verbatim  int // bytes of Route.Verbatim that the handshake has yet to cover
+	crossed   wire.Count // of the handshake
+	verbatim  int        // bytes of Route.Verbatim that the handshake has yet to cover
 }
 
 // relayOpening forwards one end's bytes as they come, until the protocol is
@@ -61,7 +63,8 @@ func (c *connection) watchOpening(from gnutella.End, p []byte) (n int, done bool
 	if o.handshake.Protocol() != gnutella.Undecided {
 		return 0, true
 	}
-	if n = o.handshake.Feed(from, p); from == gnutella.Client {
+	n = o.handshake.Feed(from, p)
+	if o.crossed = o.crossed.Plus(wire.Write(n)); from == gnutella.Client {
 		// The server's reply acknowledges those bytes, and is not heard until we send them.
 		if o.verbatim -= n; o.verbatim > 0 && o.handshake.Done(from) {
 			o.handshake.GiveUp()
@@ -105,19 +108,29 @@ func (c *connection) decide() {
 	}
 	if s.Shadow {
 		c.scored = s.scorer.Open(ends)
+		c.scored.Handshake(c.opening.crossed)
 		return
 	}
+	s.wan.meter.Add(c.opening.crossed, c.opening.crossed)
+	c.inbound = s.wan.meter.Stream(wire.Servent, ends[engine.Outside].Servent.Deflate)
 	for _, end := range []gnutella.End{gnutella.Client, gnutella.Server} {
 		_ = c.legs[end].SetReadBuffer(socketBuffer)
 		_ = c.legs[end].SetWriteBuffer(socketBuffer)
 		c.outlets[end] = newOutlet(c, end, c.servents[end.Other()].Deflate)
 	}
-	c.link = s.engine.Open(ends, func(to engine.Side, f gnutella.Frame) bool {
-		if to == c.clientSide {
-			return c.outlets[gnutella.Client].post(f)
-		}
-		return c.outlets[gnutella.Server].post(f)
-	})
+	c.link = s.engine.Open(ends, c.post)
+}
+
+// post is the link's courier.
+func (c *connection) post(to engine.Side, f gnutella.Frame) (taken bool) {
+	end := c.outsideEnd()
+	if to == engine.Inside {
+		end = end.Other()
+	}
+	if taken = c.outlets[end].post(f); taken && f.Type() == gnutella.TypeHit {
+		c.served(to, f)
+	}
+	return taken
 }
 
 func remote(conn *net.TCPConn) netip.AddrPort {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
+	"github.com/gwproxy/gwproxy/internal/wire"
 )
 
 const (
@@ -27,6 +28,7 @@ type outlet struct {
 	link     *connection
 	conn     *net.TCPConn
 	delivery *delivery
+	wan      *wan // nil towards the inside
 
 	writing  sync.Mutex // held across a write, and guards the next four
 	socket   *socket
@@ -45,6 +47,9 @@ func newOutlet(c *connection, to gnutella.End, deflate bool) *outlet {
 	o := &outlet{
 		link: c, conn: c.legs[to], delivery: &c.deliveries[to], socket: newSocket(c.legs[to]),
 		midFrame: true, taken: make(chan struct{}, 1),
+	}
+	if c.side(to) == engine.Outside {
+		o.wan = &c.server.wan
 	}
 	if deflate {
 		// Compression is worth its memory and time only on the WAN.
@@ -120,8 +125,8 @@ func (o *outlet) replyAtOnce(frames []byte) (taken bool) {
 		o.writing.Unlock()
 		return false
 	}
-	var wire buffer
-	frames = o.encode(frames, &wire)
+	var encoded buffer
+	frames = o.encodeReplies(frames, &encoded)
 	o.delivery.beginWrite()
 	defer o.delivery.endWrite()
 	if rest := frames[o.socket.offer(frames):]; len(rest) > 0 {
@@ -133,7 +138,7 @@ func (o *outlet) replyAtOnce(frames []byte) (taken bool) {
 	} else {
 		o.writing.Unlock()
 	}
-	wire.release()
+	encoded.release()
 	return true
 }
 
@@ -158,13 +163,16 @@ func (o *outlet) finish(endStream bool) error {
 	defer o.writing.Unlock()
 	o.writeReplies()
 	if endStream {
-		o.put(o.deflater.AppendEnd(nil))
+		o.put(o.count(o.deflater.AppendEnd(nil)))
 	}
 	return o.err
 }
 
 func (o *outlet) drain() {
 	_ = o.link.guard(func() error {
+		if o.wan == nil {
+			o.link.inbound.Flush() // the hits that were posted
+		}
 		o.writing.Lock()
 		defer o.writing.Unlock()
 		o.mu.Lock()
@@ -190,22 +198,40 @@ func (o *outlet) writeReplies() {
 	case o.taken <- struct{}{}:
 	default:
 	}
-	o.write(replies.bytes())
+	var encoded buffer
+	o.put(o.encodeReplies(replies.bytes(), &encoded))
+	encoded.release()
 	replies.release()
 }
 
 func (o *outlet) write(p []byte) {
-	var wire buffer
-	o.put(o.encode(p, &wire))
-	wire.release()
+	var encoded buffer
+	o.put(o.encode(p, &encoded))
+	encoded.release()
+}
+
+func (o *outlet) encodeReplies(frames []byte, into *buffer) []byte {
+	encoded := o.encode(frames, into)
+	if o.wan != nil {
+		o.wan.replies.add(len(frames), len(encoded))
+	}
+	return encoded
 }
 
 func (o *outlet) encode(p []byte, into *buffer) []byte {
 	if o.deflater == nil {
-		return p
+		return o.count(p)
 	}
 	into.set(o.deflater.Append(into.bytes(), p))
-	return into.bytes()
+	return o.count(into.bytes())
+}
+
+// count returns its argument, which is about to be written.
+func (o *outlet) count(p []byte) []byte {
+	if o.wan != nil && o.err == nil && len(p) > 0 {
+		o.wan.meter.Add(wire.Write(len(p)), wire.Count{})
+	}
+	return p
 }
 
 func (o *outlet) put(p []byte) {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
+	"github.com/gwproxy/gwproxy/internal/wire"
 )
 
 // batchSize is how much a pump gathers before it writes, if the input does not
@@ -34,6 +35,9 @@ type pump struct {
 	senderBusy bool
 	inflation  inflation
 	waiting    waiting
+	// Since the last flush: the bytes read, their frames, and whether any hit was served.
+	read, decoded int
+	hasServed     bool
 }
 
 func newPump(c *connection, from gnutella.End, early []byte) *pump {
@@ -59,7 +63,10 @@ func (p *pump) run() error {
 	}
 	rest, err := inflater.Rest()
 	if err == nil {
-		_, err = io.Copy(p.onward.conn, rest)
+		var n int64
+		if n, err = io.Copy(p.onward.conn, rest); p.side == engine.Inside {
+			p.conn.server.wan.meter.Add(wire.Write(int(n)), wire.Count{})
+		}
 	}
 	return ignoreEOF(err)
 }
@@ -77,8 +84,12 @@ func (p *pump) relayFrames(frames *gnutella.Reader) error {
 		p.batch.append(out)
 		p.inflation.inflated += len(piece.Bytes)
 		p.midFrame = !piece.Last
+		full := false
+		if p.side == engine.Outside {
+			p.decoded, full = p.decoded+len(piece.Bytes), p.conn.inbound.Everywhere(piece.Bytes)
+		}
 		// The end of a streamed frame goes at once: replies may be waiting for it.
-		if !piece.First || p.batch.len() >= batchSize || p.replies.len() >= batchSize {
+		if full || !piece.First || p.batch.len() >= batchSize || p.replies.len() >= batchSize {
 			if err := cmp.Or(p.flush(), p.pace()); err != nil {
 				return err
 			}
@@ -107,7 +118,10 @@ func (p *pump) decide(f gnutella.Frame) (forward []byte) {
 		v = p.handleInFleet(in, replies)
 	}
 	if len(v.Reply) > len(replies) {
-		p.replies.set(v.Reply)
+		if p.replies.set(v.Reply); v.Outcome.Saved() {
+			p.conn.served(p.side, v.Reply[len(replies):])
+			p.hasServed = true
+		}
 	}
 	p.note(f, v.Outcome)
 	return v.Forward
@@ -130,7 +144,12 @@ func (p *pump) Read(b []byte) (n int, err error) {
 	} else if err = p.flush(); err == nil {
 		n, err = p.socket.Read(b)
 	}
-	p.inflation.read += n
+	if p.inflation.read += n; p.side == engine.Outside {
+		p.conn.inbound.Crossed(n)
+		p.read += n
+	} else if n > 0 {
+		p.conn.server.wan.meter.Add(wire.Count{}, wire.Write(n))
+	}
 	p.now = p.conn.server.Now()
 	return n, err
 }
@@ -144,6 +163,13 @@ func (p *pump) flush() (err error) {
 	}
 	p.replies.release()
 	p.batch.release()
+	if p.read+p.decoded > 0 {
+		p.conn.server.wan.inbound.add(p.decoded, p.read)
+	}
+	if p.decoded > 0 || p.hasServed && p.side == engine.Inside {
+		p.conn.inbound.Flush()
+	}
+	p.read, p.decoded, p.hasServed = 0, 0, false
 	return err
 }
 

@@ -16,6 +16,7 @@ import (
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/score"
 	"github.com/gwproxy/gwproxy/internal/stats"
+	"github.com/gwproxy/gwproxy/internal/wire"
 )
 
 // Config is what a server needs.
@@ -41,6 +42,7 @@ type Server struct {
 	engine    *engine.Engine // nil with Shadow
 	scorer    *score.Scorer  // nil without
 	traffic   stats.Traffic
+	wan       wan // only without Shadow
 	failures  failures
 	limits    atomic.Pointer[Limits]
 	census    census
@@ -70,11 +72,11 @@ func New(c Config) *Server {
 		c.Caches[i].Config.Panicked = func(err error) { s.failures.report(panicked, nil, err) }
 	}
 	if c.Shadow {
-		s.scorer = score.New(c.Caches)
+		s.scorer = score.NewMetered(c.Caches)
 	} else {
 		cache := c.Caches[0].Config
 		cache.Parallel, cache.Sharing, cache.Relay = true, c.Fleet != nil, c.Fleet
-		s.engine = engine.New(cache)
+		s.engine, s.wan.meter = engine.New(cache), wire.NewMeter(1, sampledLinks)
 	}
 	s.SetLimits(c.Limits)
 	s.ending, s.end = context.WithCancel(context.Background())
@@ -181,7 +183,10 @@ func (s *Server) Report() stats.Report {
 	if s.Shadow {
 		return s.traffic.Report(s.scorer.Runs(s.Now())...)
 	}
-	return s.traffic.Report(stats.NewRun(s.Caches[0].Label, s.engine.Counters(s.Now())))
+	counters := s.engine.Counters(s.Now())
+	run := stats.NewRun(s.Caches[0].Label, counters)
+	run.Wire = s.wire(counters.RelayBytesSaved)
+	return s.traffic.Report(run)
 }
 
 // Engines returns each cache's engine.

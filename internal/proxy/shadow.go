@@ -6,6 +6,8 @@ import (
 	"runtime/debug"
 
 	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/internal/engine"
+	"github.com/gwproxy/gwproxy/internal/score"
 )
 
 // A tap is the frames' source in shadow mode. It forwards every byte that it has
@@ -17,6 +19,8 @@ type tap struct {
 	unsent    buffer
 	err       error
 	inflation inflation
+	scored    *score.Link
+	side      engine.Side
 }
 
 func (t *tap) Read(p []byte) (n int, _ error) {
@@ -24,10 +28,12 @@ func (t *tap) Read(p []byte) (n int, _ error) {
 		n = copy(p, t.early)
 		t.early = t.early[n:]
 	} else if t.flush(); t.err == nil {
+		t.scored.Flush(t.side)
 		n, t.err = t.src.Read(p)
 	}
 	t.unsent.append(p[:n])
 	t.inflation.read += n
+	t.scored.Received(t.side, n)
 	return n, t.err
 }
 
@@ -46,7 +52,7 @@ func (t *tap) flush() {
 // stream stops making sense, it returns nil and what is left for a tunnel.
 func (c *connection) shadow(from gnutella.End, early []byte) (rest []byte, err error) {
 	s, side := c.server, c.side(from)
-	t := &tap{src: c.legs[from], dst: c.legs[from.Other()], delivery: &c.deliveries[from.Other()], early: early}
+	t := &tap{src: c.legs[from], dst: c.legs[from.Other()], delivery: &c.deliveries[from.Other()], early: early, scored: c.scored, side: side}
 	defer func() {
 		if r := recover(); r != nil { // not even a bug may cost a shadowed link
 			s.failures.report(panicked, t.src.RemoteAddr(), fmt.Errorf("panic: %v\n%s", r, debug.Stack()))
@@ -66,11 +72,11 @@ func (c *connection) shadow(from gnutella.End, early []byte) (rest []byte, err e
 				c.queries.Add(1)
 			}
 			s.traffic.Frame(side, f.Type())
-			c.scored.Frame(side, f, s.Now())
 			if s.LogQueries && f.Type() == gnutella.TypeQuery {
 				s.logQuery(t.src, f, "shadowed")
 			}
 		}
+		c.scored.Piece(side, piece, s.Now())
 	}
 	return nil, nil
 }

@@ -61,14 +61,6 @@ type Summary struct {
 	Warnings []string `json:"warnings"`
 }
 
-// OnTheWire scales a number of uncompressed bytes by the links' compression.
-func (s Summary) OnTheWire(bytes int64) int64 {
-	if s.DecodedBytes == 0 {
-		return bytes
-	}
-	return int64(float64(bytes) * float64(s.WireBytes) / float64(s.DecodedBytes))
-}
-
 // maxNamedFaults bounds the warnings that name a link. The rest are only counted.
 const maxNamedFaults = 10
 
@@ -84,7 +76,7 @@ type replay struct {
 
 // Run reads the source once, and scores every setup on it.
 func Run(source *capture.Source, o Options) (Result, error) {
-	r := &replay{Options: o, scorer: score.New(o.Setups)}
+	r := &replay{Options: o, scorer: score.NewMetered(o.Setups)}
 	r.inside = inside{networks: o.Inside, inferring: len(o.Inside) == 0}
 	assembler := reassembly.New(r.open)
 	ahead := lookahead{inside: &r.inside, done: !r.inside.inferring, next: func(s *capture.Segment) {

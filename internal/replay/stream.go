@@ -9,6 +9,7 @@ import (
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/reassembly"
 	"github.com/gwproxy/gwproxy/internal/score"
+	"github.com/gwproxy/gwproxy/internal/wire"
 )
 
 // maxEarly bounds the frames that one end may send before the other has finished
@@ -20,6 +21,7 @@ type stream struct {
 	reassembly.Conn
 	replay    *replay
 	handshake gnutella.Handshake
+	opening   wire.Count
 	early     [2][]byte
 	settled   bool // the protocol is decided and counted
 	ended     [2]bool
@@ -46,7 +48,8 @@ func (s *stream) Data(from gnutella.End, p []byte, at time.Time) bool {
 		}
 		return from == gnutella.Client
 	}
-	p = p[s.handshake.Feed(from, p):]
+	n := s.handshake.Feed(from, p)
+	s.opening, p = s.opening.Plus(wire.Write(n)), p[n:]
 	if s.handshake.Protocol() == gnutella.Undecided {
 		if len(s.early[from])+len(p) <= maxEarly {
 			s.early[from] = append(s.early[from], p...)
@@ -90,6 +93,7 @@ func (s *stream) settle() {
 	}
 	ends := engine.Endpoints(&s.handshake, s.Client, s.Server, side)
 	s.link, s.clientSide = r.scorer.Open(ends), side
+	s.link.Handshake(s.opening)
 	if r.Insight != nil {
 		s.swept = r.Insight.sweep.scorer.Open(ends)
 	}
@@ -104,6 +108,8 @@ func (s *stream) decode(from gnutella.End, p []byte) {
 		return
 	}
 	s.replay.summary.WireBytes += uint64(len(p))
+	s.link.Received(s.side(from), len(p))
+	defer s.link.Flush(s.side(from))
 	if err := d.feed(p); err != nil {
 		if errors.Is(err, gnutella.ErrCorrupt) {
 			s.replay.summary.Corrupt++
@@ -117,6 +123,7 @@ func (s *stream) piece(from gnutella.End, piece gnutella.Piece) {
 	r, side, f := s.replay, s.side(from), piece.Frame()
 	r.summary.DecodedBytes += uint64(len(piece.Bytes))
 	if f == nil {
+		s.link.Piece(side, piece, s.now)
 		return
 	}
 	r.frames++
@@ -151,6 +158,7 @@ func (s *stream) End(from gnutella.End, why reassembly.Ending, at time.Time) {
 	// The link outlives the capture, and the report shows the cache as it stood.
 	if d := s.decoders[from]; d != nil && why == reassembly.Over {
 		d.close()
+		s.link.Finish()
 		return
 	}
 	s.stop(from)

@@ -35,10 +35,15 @@ func CSV(w io.Writer, r replay.Result) error {
 		putAll("cache_", run.Cache.ByName(), "hit", "miss", "duplicate", "bypass", "withheld")
 		put("miss_ratio", share(run.Cache.MissRatio()))
 		put("wan_bytes_saved", run.WANBytesSaved)
-		put("wire_bytes_saved", r.Capture.OnTheWire(run.WANBytesSaved))
+		put("wire_bytes_saved", run.Wire.Saved())
 		put("recall", share(run.Recall))
 		put("precision", share(run.Precision))
 		put("estimated_recall", share(run.EstimatedRecall))
+		put("wire_saving", share(run.Wire.Saving()))
+		put("wire_bytes", run.Wire.Bytes)
+		put("wire_uncached_bytes", run.Wire.UncachedBytes)
+		put("wire_packets", run.Wire.Packets)
+		put("wire_uncached_packets", run.Wire.UncachedPackets)
 		if rows == nil {
 			rows = append(rows, header)
 		}

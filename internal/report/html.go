@@ -34,7 +34,7 @@ func HTML(w io.Writer, r replay.Result, in *replay.Insight, showQueries bool) er
 	}
 	return page.Execute(w, map[string]any{
 		"Overview": overview(r), "Verdict": verdict(r), "Warnings": r.Capture.Warnings, "Profile": r.Runs[0].Profile,
-		"Comparison": comparison(r), "CompressionNote": compressionNote, "Obstacles": obstacles(r), "Top": top,
+		"Comparison": stats.Compare(r.Runs), "Method": r.Method(), "Obstacles": stats.Present(obstacles(r)), "Top": top,
 		"Charts": []chart.Chart{
 			overTime(r, in),
 			popularity(in),
@@ -66,7 +66,7 @@ func overTime(r replay.Result, in *replay.Insight) chart.Chart {
 
 func popularity(in *replay.Insight) chart.Chart {
 	c := chart.Chart{
-		Title: "Query popularity", Note: counted(uint64(len(in.Popular)), "distinct search text") + ".",
+		Title: "Query popularity", Note: stats.Counted(uint64(len(in.Popular)), "distinct search text") + ".",
 		X: chart.Axis{Title: "rank of the search text", Log: 10}, Y: chart.Axis{Title: "queries", Log: 10},
 		Series: make([]chart.Series, 1),
 	}

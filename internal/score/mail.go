@@ -58,6 +58,9 @@ func (s *Scorer) deliverMail(now time.Time) {
 }
 
 func (s *Scorer) deliver(l letter, now time.Time) {
+	if l.to == engine.Outside {
+		l.link.cross(l.run, engine.Inside, l.frame)
+	}
 	if l.frame.Type() == gnutella.TypePush {
 		return
 	}

@@ -15,6 +15,7 @@ import (
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/stats"
+	"github.com/gwproxy/gwproxy/internal/wire"
 )
 
 // MaxRuns is how many caches one scorer can compare.
@@ -38,6 +39,12 @@ type Scorer struct {
 	outOfBand bool            // some run caches such queries
 	advanced  atomic.Int64    // when the engines were last told the time
 	mail      mail
+
+	// Only in a metered scorer.
+	meter     *wire.Meter
+	repeats   *[2]repeats // by the asker's side
+	unflushed []direction
+	overfull  atomic.Bool // one of them holds a full write
 }
 
 type run struct {
@@ -81,6 +88,9 @@ func (s *Scorer) Runs(now time.Time) (all []stats.Run) {
 	for _, r := range s.runs { // outside the lock, since this first frees what has expired
 		all = append(all, stats.NewRun(r.label, r.engine.Counters(now)))
 	}
+	if s.meter != nil {
+		s.reportWire(all)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for i, r := range s.runs {
@@ -92,13 +102,22 @@ func (s *Scorer) Runs(now time.Time) (all []stats.Run) {
 
 // Advance tells the engines the time. Frames do that too, so it is for when none come.
 func (s *Scorer) Advance(now time.Time) {
+	if s.advance(now) {
+		s.flushCaused()
+	}
+}
+
+// advance reports whether that has put frames on the WAN.
+func (s *Scorer) advance(now time.Time) (caused bool) {
 	s.advanced.Store(now.UnixNano())
 	for _, r := range s.runs {
 		r.engine.Advance(now)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	before := len(s.unflushed)
 	s.deliverMail(now)
+	return len(s.unflushed) > before
 }
 
 // Results returns how many results askers have really got, and how many of those they
@@ -116,6 +135,9 @@ type Link struct {
 	hosts   [2]host
 	gone    [2]bool
 	results [2][]engine.Result // room for each side's latest hit's
+
+	streams   [2]*wire.Stream // by the sender's side
+	unflushed [2]bool
 }
 
 // A host is a servent, across its links.
@@ -126,6 +148,10 @@ func (s *Scorer) Open(ends [2]engine.Endpoint) *Link {
 	l := &Link{scorer: s}
 	for side, end := range ends {
 		l.hosts[side] = end.Host(engine.Side(side))
+	}
+	if s.meter != nil {
+		l.streams[engine.Inside] = s.meter.Stream(wire.Gateway, ends[engine.Inside].Servent.Deflate)
+		l.streams[engine.Outside] = s.meter.Stream(wire.Servent, ends[engine.Outside].Servent.Deflate)
 	}
 	var inRun []*engine.Link
 	for i, r := range s.runs {
@@ -142,7 +168,7 @@ func (s *Scorer) Open(ends [2]engine.Endpoint) *Link {
 func (l *Link) locked(now time.Time, step func()) {
 	s := l.scorer
 	if now.UnixNano()-s.advanced.Load() >= int64(engine.AdvanceEvery) {
-		s.Advance(now)
+		s.advance(now)
 	}
 	var links []*engine.Link
 	func() {
@@ -162,9 +188,17 @@ func (l *Link) locked(now time.Time, step func()) {
 func (l *Link) Frame(from engine.Side, f gnutella.Frame, now time.Time) {
 	s, in := l.scorer, engine.Arrival{From: from, Frame: f, At: now}
 	var hit digest
-	if f.Type() == gnutella.TypeHit {
+	var full bool
+	switch stream := l.streams[from]; f.Type() {
+	case gnutella.TypeHit:
 		l.results[from] = in.Read(l.results[from])
-		hit = s.digest(f, l.results[from])
+		hit, full = s.digest(f, l.results[from]), stream.Real(f)
+	case gnutella.TypeQuery:
+		if full = stream.Real(f); s.repeats != nil {
+			s.repeats[from].see(s.seed, l.hosts[from.Other()], f)
+		}
+	default:
+		full = stream.Everywhere(f)
 	}
 	// Its hits really came by UDP, unseen, even if a run would have asked in-band.
 	in.Partial = s.outOfBand && isOutOfBand(f)
@@ -184,6 +218,9 @@ func (l *Link) Frame(from engine.Side, f gnutella.Frame, now time.Time) {
 			}
 		}
 	})
+	if full || s.overfull.Load() {
+		l.Flush(from)
+	}
 }
 
 func isOutOfBand(f gnutella.Frame) bool {
@@ -207,15 +244,19 @@ func (l *Link) Stall(side engine.Side, stalled bool, since time.Time) {
 
 // Hangup says that one side sends no more, or that no more of it can be seen.
 func (l *Link) Hangup(side engine.Side, now time.Time) {
+	last := false
 	l.locked(now, func() {
 		for _, link := range l.inRun {
 			link.Hangup(side, now)
 		}
 		// Searches refer to a link long after its end, and must not keep much alive.
 		if l.gone[side] = true; l.gone[side.Other()] {
-			l.inRun, l.results = nil, [2][]engine.Result{}
+			l.inRun, l.results, last = nil, [2][]engine.Result{}, true
 		}
 	})
+	if l.Flush(side); last {
+		l.Finish()
+	}
 }
 
 // Close hangs up both sides.
@@ -229,8 +270,11 @@ func (l *Link) handle(i int, in engine.Arrival, reply []byte) engine.Verdict {
 	v, r := l.inRun[i].Handle(in, reply), l.scorer.runs[i]
 	if in.From == engine.Outside {
 		r.wanBytes += int64(len(in.Frame) + len(v.Reply))
+		l.cross(i, engine.Outside, in.Frame)
+		l.cross(i, engine.Inside, v.Reply)
 	} else {
 		r.wanBytes += int64(len(v.Forward))
+		l.cross(i, engine.Inside, v.Forward)
 	}
 	return v
 }

@@ -72,8 +72,7 @@ func severalPolicies(runs []Run) bool {
 	return slices.ContainsFunc(runs, func(r Run) bool { return r.Policy != runs[0].Policy })
 }
 
-// ListObstacles writes them for a terminal.
-func ListObstacles(all []Obstacle) string {
+func listObstacles(all []Obstacle) string {
 	var out strings.Builder
 	out.WriteString("Could not be cached:\n")
 	for _, o := range all {

@@ -62,6 +62,7 @@ type Setup struct {
 // Run is the traffic as it is, or would be, with one cache at work.
 type Run struct {
 	Label
+	Wire          Wire              `json:"wire"`
 	Queries       Flow              `json:"queries"`
 	Hits          Flow              `json:"hits"`
 	Cache         Cache             `json:"cache"`
@@ -75,6 +76,9 @@ type Run struct {
 	// EstimatedRecall is the cache's own measure of Recall, or nil while it has none.
 	EstimatedRecall *float64 `json:"estimated_recall"`
 	Checks          Checks   `json:"checks"`
+	// Repeated says whether any neighbor was sent a text twice in a cached direction. It is nil
+	// where that is unknown.
+	Repeated *bool `json:"repeated"`
 }
 
 // Checks is what the cache has done to keep results, and what it has found.

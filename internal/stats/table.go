@@ -40,6 +40,12 @@ func Compare(runs []Run) [][]Row {
 	}
 	return [][]Row{
 		heads,
+		{
+			row("WAN bytes saved", func(r Run) string { return Percent(r.Wire.Saving()) }),
+			count("  without the cache", func(r Run) uint64 { return r.Wire.UncachedBytes }),
+			count("  with it", func(r Run) uint64 { return r.Wire.Bytes }),
+			row("WAN packets saved", func(r Run) string { return Percent(cut(r.Wire.Packets, r.Wire.UncachedPackets)) }),
+		},
 		flow("Queries", func(r Run) Flow { return r.Queries }),
 		flow("Hits", func(r Run) Flow { return r.Hits }),
 		{
@@ -94,4 +100,39 @@ func Percent(share *float64) string {
 		return "-"
 	}
 	return fmt.Sprintf("%.1f%%", 100**share)
+}
+
+// wrap breaks a paragraph into lines for a terminal.
+func wrap(text string) string {
+	const width = 88
+	var out strings.Builder
+	line := 0
+	for word := range strings.FieldsSeq(text) {
+		switch {
+		case line > 0 && line+1+len(word) > width:
+			out.WriteByte('\n')
+			line = 0
+		case line > 0:
+			out.WriteByte(' ')
+			line++
+		}
+		out.WriteString(word)
+		line += len(word)
+	}
+	return out.String() + "\n"
+}
+
+// Text is the report for a terminal, under its verdict.
+func (r Report) Text(verdict string, obstacles []Obstacle) string {
+	var out strings.Builder
+	out.WriteString(verdict + "\n")
+	if r.Connections.Gnutella > 0 || r.Runs[0].Wire.Live {
+		out.WriteByte('\n')
+		_ = WriteTable(&out, Compare(r.Runs))
+		out.WriteString("\n" + wrap(r.Method()))
+	}
+	if obstacles = Present(obstacles); len(obstacles) > 0 {
+		out.WriteString("\n" + listObstacles(obstacles))
+	}
+	return out.String()
 }
