@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 )
 
@@ -20,6 +21,9 @@ type Redis struct {
 
 // FreePort returns a loopback port that nobody listens on just now.
 func FreePort(t testing.TB) string {
+	// A child that was forked meanwhile would go on listening until it ran its program.
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
 	l := Listen(t, "127.0.0.1:0")
 	defer l.Close()
 	return strconv.Itoa(l.Addr().(*net.TCPAddr).Port)
