@@ -24,7 +24,8 @@ const (
 )
 
 // A compressor finds repeats. Its tables hold places in the window. A stale one is harmless,
-// as bytes are compared.
+// as bytes are compared. The race detector is kept out of the inner loops, which it would slow
+// twentyfold; it still sees compress.
 type compressor struct {
 	window *[windowSize]byte // a ring
 	end    int               // of the newest bytes
@@ -73,6 +74,10 @@ func (c *compressor) compress(b *blockWriter, p []byte) {
 		}
 		best := c.bestMatch(at, written, match{})
 		if at++; best.gain == 0 {
+			// The longer nothing has repeated, the fewer places are tried, odd and even in turn.
+			for n := min((at-written)/128, 16) * 2; n > 0 && at+4 <= c.end; n, at = n-1, at+1 {
+				c.note(at)
+			}
 			continue
 		}
 		for tries := patience; tries > 0 && best.length < maxMatch && at < best.start+best.length && at+4 <= c.end; at++ {
@@ -96,6 +101,8 @@ func (c *compressor) compress(b *blockWriter, p []byte) {
 
 // note records a place, and returns the latest ones that may begin with the same three and
 // the same four bytes.
+//
+//go:norace
 func (c *compressor) note(at int) (near, chained int) {
 	const scatter = 0x9E3779B1
 	four := binary.LittleEndian.Uint32(c.window[at:])
@@ -109,6 +116,8 @@ func (c *compressor) note(at int) (near, chained int) {
 
 // bestMatch notes a place, and returns the match through it that saves the most, if that beats
 // best. A match begins no earlier than floor.
+//
+//go:norace
 func (c *compressor) bestMatch(at, floor int, best match) match {
 	w := c.window
 	near, from := c.note(at)
@@ -121,7 +130,7 @@ func (c *compressor) bestMatch(at, floor int, best match) match {
 		if distance <= nearest { // the chain has been overwritten from here on
 			break
 		}
-		if binary.LittleEndian.Uint32(w[from:]) == four {
+		if binary.LittleEndian.Uint32(w[from:]) == four && c.mayBeat(best, from, at, floor) {
 			if best = c.better(best, from, at, floor); best.length >= goodMatch {
 				tries /= 2
 			}
@@ -131,6 +140,16 @@ func (c *compressor) bestMatch(at, floor int, best match) match {
 	return best
 }
 
+// mayBeat looks only at the bytes just beyond the best match, at both ends.
+//
+//go:norace
+func (c *compressor) mayBeat(best match, from, at, floor int) bool {
+	const wrap = windowSize - 1
+	w, after, before := c.window, best.start+best.length, best.start-1
+	return best.gain == 0 || w[(after+from-at)&wrap] == w[after&wrap] || before >= floor && w[(before+from-at)&wrap] == w[before&wrap]
+}
+
+//go:norace
 func (c *compressor) better(best match, from, at, floor int) match {
 	w, oldest := c.window, 0
 	if from >= at {
@@ -152,6 +171,7 @@ func (c *compressor) better(best match, from, at, floor int) match {
 	return m
 }
 
+//go:norace
 func commonPrefix(a, b []byte) (n int) {
 	most := min(len(a), len(b))
 	for ; n+8 <= most; n += 8 {
