@@ -70,7 +70,7 @@ func TestFailedDownloadClearsItsProvider(t *testing.T) {
 func TestSimCommand(t *testing.T) {
 	t.Parallel()
 	page := filepath.Join(t.TempDir(), "sim.html")
-	args := []string{"sim", "gateway", "--quick", "--queries", "3000", "--files", "2000"}
+	args := []string{"sim", "gateway", "--quick", "--queries", "3000", "--files", "2000", "--leaves", "2", "--minutes", "10", "--warm-up", "2"}
 	result := decode[sim.Result](t, succeed(t, append(args, "--json", "--html", page)...))
 	if f := result.Figures[0]; result.Experiment != "gateway" || f.Name != "forward_miss_ratio" || *f.Paper != 0.58 || !strings.HasPrefix(result.Notes[0], "Calibrated") {
 		t.Errorf("got %+v", result)
