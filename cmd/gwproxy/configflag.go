@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/gwproxy/gwproxy/internal/admin"
 	"github.com/gwproxy/gwproxy/internal/config"
 )
 
@@ -83,4 +84,13 @@ func (t *tokenFlags) read() (string, error) {
 		return "", fmt.Errorf("--admin-token-file: %w", err)
 	}
 	return text, nil
+}
+
+// readFor is for the program that serves an admin address.
+func (t *tokenFlags) readFor(address string) (string, error) {
+	token, err := t.read()
+	if err == nil && token == "" && address != "" && !admin.IsLoopback(address) {
+		err = wrongCallf("--admin %s is not on loopback, so it needs a token: give --admin-token-file", address)
+	}
+	return token, err
 }

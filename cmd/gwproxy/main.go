@@ -57,7 +57,7 @@ func newRoot() *cobra.Command {
 		SilenceUsage:  true,
 	}
 	cobra.EnableCommandSorting = false
-	root.AddCommand(newDemo(), newRun(), newReplay(), newSim(), newCheck(), newRules(), newStatus(), newCache(), newFind(), newVersion(), newMan())
+	root.AddCommand(newDemo(), newRun(), newWatch(), newReplay(), newSim(), newCheck(), newRules(), newStatus(), newCache(), newFind(), newVersion(), newMan())
 	return root
 }
 

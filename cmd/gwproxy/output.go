@@ -30,13 +30,38 @@ func checkOutput(flag, name string) error {
 	return nil
 }
 
+// A reserved file is open for output that comes much later, perhaps without the privilege to
+// open it. Until then it keeps what it held.
+type reserved struct {
+	file  *os.File
+	fresh bool // it is ours, and has nothing in it
+}
+
+func reserveOutput(name string) (*reserved, error) {
+	_, absent := os.Lstat(name)
+	file, err := os.OpenFile(name, os.O_WRONLY|os.O_CREATE, 0o666)
+	return &reserved{file, absent != nil}, err
+}
+
+func (r *reserved) write(write func(io.Writer) error) error {
+	r.fresh = false
+	_ = r.file.Truncate(0) // which a pipe cannot do, and need not
+	out := bufio.NewWriterSize(r.file, 1<<20)
+	return cmp.Or(write(out), out.Flush(), r.file.Close())
+}
+
+func (r *reserved) release() {
+	if r.file.Close(); r.fresh {
+		_ = os.Remove(r.file.Name())
+	}
+}
+
 func writeOutput(name string, write func(io.Writer) error) error {
-	file, err := os.Create(name)
+	file, err := reserveOutput(name)
 	if err != nil {
 		return err
 	}
-	out := bufio.NewWriterSize(file, 1<<20)
-	return cmp.Or(write(out), out.Flush(), file.Close())
+	return file.write(write)
 }
 
 // newProgress returns a bar that shows only on a terminal. A total of 0 is unknown.

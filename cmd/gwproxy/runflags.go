@@ -11,7 +11,6 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/gwproxy/gwproxy/intercept"
-	"github.com/gwproxy/gwproxy/internal/admin"
 	"github.com/gwproxy/gwproxy/internal/daemon"
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/fleet"
@@ -50,8 +49,7 @@ func newRunFlags(fs *pflag.FlagSet) *runFlags {
 	define(fs, &c.Intercept.Backend, "iptables", "backend", "auto", intercept.ParseBackend, "nft, legacy, or auto for that of the iptables in PATH")
 	define(fs, &c.Intercept.Listen, "listen", "host:port", "", parseHostPort, "the proxy's own address, which inline does without (default :"+defaultListenPort+", on loopback with --upstream)")
 	define(fs, &c.Upstream, "upstream", "host:port", "", parseHostPort, "use no firewall: whoever connects is inside, and this address is outside")
-	define(fs, &c.Admin, "admin", "host:port", defaultAdmin, parseAdmin, "address for the status page, health and metrics, or off; beyond loopback it needs a token")
-	r.token.register(fs)
+	defineAdmin(fs, &c.Admin, &r.token)
 	fs.BoolVar(&c.Shadow, "shadow", false, "change no traffic, and score every listed mode (default forward,reverse) and policy on it")
 	r.cache.register(fs, "forward")
 
@@ -75,6 +73,11 @@ func newRunFlags(fs *pflag.FlagSet) *runFlags {
 	define(fs, &r.logFormat, "log-format", "format", "text", oneOf("text", "json"), "text or json")
 	fs.BoolVar(&c.LogQueries, "log-queries", false, "log what people search for")
 	return r
+}
+
+func defineAdmin(fs *pflag.FlagSet, address *string, token *tokenFlags) {
+	define(fs, address, "admin", "host:port", defaultAdmin, parseAdmin, "address for the status page, health and metrics, or off; beyond loopback it needs a token")
+	token.register(fs)
 }
 
 func parseAdmin(text string) (string, error) {
@@ -105,7 +108,7 @@ func (r *runFlags) resolve(logs io.Writer) (daemon.Config, error) {
 	if err != nil {
 		return c, err
 	}
-	if c.AdminToken, err = r.token.read(); err != nil {
+	if c.AdminToken, err = r.token.readFor(c.Admin); err != nil {
 		return c, err
 	}
 	if r.store != "" {
@@ -119,8 +122,6 @@ func (r *runFlags) resolve(logs io.Writer) (daemon.Config, error) {
 		return c, wrongCallf("a gateway runs one mode and one policy: use --mode both to cache both directions, or --shadow to compare")
 	case c.Shadow && c.Store.IsSet():
 		return c, wrongCallf("a shadow measures this gateway alone: drop --store or --shadow")
-	case c.Admin != "" && !admin.IsLoopback(c.Admin) && c.AdminToken == "":
-		return c, wrongCallf("--admin %s is not on loopback, so it needs a token: give --admin-token-file", c.Admin)
 	case c.Upstream == "" && len(c.Intercept.Inside) == 0:
 		return c, wrongCallf("--inside is missing: name the inside networks, as in --inside 10.10.0.0/24, or use --upstream")
 	case c.Upstream != "" && method != intercept.Auto && method != intercept.None:

@@ -16,7 +16,7 @@ import (
 	"github.com/gwproxy/gwproxy/intercept"
 	"github.com/gwproxy/gwproxy/internal/catalog"
 	"github.com/gwproxy/gwproxy/internal/engine"
-	"github.com/gwproxy/gwproxy/internal/proxy"
+	"github.com/gwproxy/gwproxy/internal/replay"
 	"github.com/gwproxy/gwproxy/internal/stats"
 )
 
@@ -26,7 +26,7 @@ type Gateway interface {
 	Problem() error
 	Status() Status
 	History() []Sample
-	Links() []proxy.LinkInfo
+	Links() []stats.Link
 	List(f engine.Filter, limit int) Listing
 	Purge(ctx context.Context, f engine.Filter) Purged
 	Find(ctx context.Context, q catalog.Query) catalog.Listing
@@ -39,7 +39,7 @@ type Status struct {
 	// Problem is why new connections are not being carried.
 	Problem   string `json:"problem,omitempty"`
 	Seconds   int64  `json:"uptime_seconds"`
-	Intercept string `json:"intercept"` // the method, or "upstream"
+	Intercept string `json:"intercept"` // the method, "upstream" or Watching
 	// Interfaces are the inside ones, and Inline is nil under any other method.
 	Interfaces []string             `json:"interfaces,omitempty"`
 	Inline     *intercept.Sightings `json:"inline,omitempty"`
@@ -54,8 +54,13 @@ type Status struct {
 	// ReloadOK is false while the configuration file holds an error.
 	ReloadOK bool   `json:"reload_ok"`
 	Store    *Store `json:"store,omitempty"` // nil on a lone gateway
+	// Capture is what a watcher has seen, and nil on a gateway.
+	Capture *replay.Summary `json:"capture,omitempty"`
 	stats.Report
 }
+
+// Watching stands for the method where an interface is only listened to.
+const Watching = "watch"
 
 // Store is how sharing with a fleet goes.
 type Store struct {

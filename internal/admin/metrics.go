@@ -35,6 +35,10 @@ var (
 	failures    = counter("connection_failures", "Connections that the proxy refused or cut.", "cause")
 	frames      = counter("frames", "Frames that arrived on Gnutella links.", "direction", "type")
 
+	captured = counter("capture_packets", "With watch: packets that were read.")
+	dropped  = counter("capture_dropped_packets", "With watch: packets that the kernel had no room for. Raise --buffer.")
+	unread   = counter("capture_unread_packets", "With watch: packets that could not be decoded.", "cause")
+
 	storeUp     = gauge("store_up", "With --store: 0 while it is down, slow or unusable, and the gateway is on its own.")
 	storeEvents = counter("store_events", "With --store: lookups by result, answers published or dropped, and faults.", "event")
 
@@ -96,6 +100,13 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	emit(active, float64(report.Active))
 	emit(limit, float64(report.Limit))
 	emitEach(failures, report.Failures)
+	if c := report.Capture; c != nil {
+		emit(captured, float64(c.Packets))
+		emit(dropped, float64(c.Dropped))
+		for cause, n := range c.Unread {
+			emit(unread, float64(n), string(cause))
+		}
+	}
 	if report.Store != nil {
 		emit(storeUp, truth(report.Store.Up))
 		emitEach(storeEvents, report.Store.Events)

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/internal/chart"
+	"github.com/gwproxy/gwproxy/internal/replay"
+	"github.com/gwproxy/gwproxy/internal/report"
 	"github.com/gwproxy/gwproxy/internal/stats"
 )
 
@@ -20,6 +22,14 @@ const linksShown = 100
 
 // Summary says in a sentence or two how the gateway stands.
 func (s Status) Summary() string {
+	if c := s.Capture; c != nil {
+		text := fmt.Sprintf("Watching %s, with %s. Up %v; %s, and %s dropped by the kernel.", strings.Join(s.Interfaces, " and "),
+			stats.Counted(uint64(s.Active), "link"), time.Duration(s.Seconds)*time.Second, stats.Counted(c.Packets, "packet"), stats.Count(c.Dropped))
+		if flags := report.RunFlags(*c); flags != "" {
+			text += " A gateway would need " + flags + "."
+		}
+		return text
+	}
 	state := "Caching"
 	switch {
 	case !s.Healthy:
@@ -47,6 +57,14 @@ func (s Status) Summary() string {
 	return text + "."
 }
 
+// Verdict says in words what the runs come to.
+func (s Status) Verdict() string {
+	if s.Capture != nil {
+		return report.Verdict(replay.Result{Report: s.Report, Capture: *s.Capture})
+	}
+	return s.Report.Verdict()
+}
+
 var untakenReasons = []struct{ outcome, why string }{
 	{"unsure", "with a TCP handshake that could not be taken over safely"},
 	{"declined", "over a connection limit"},
@@ -58,6 +76,9 @@ var untakenReasons = []struct{ outcome, why string }{
 
 // Obstacles adds to the report's those connections that crossed untaken.
 func (s Status) Obstacles() (all []stats.Obstacle) {
+	if s.Capture != nil {
+		return report.Obstacles(replay.Result{Report: s.Report, Capture: *s.Capture})
+	}
 	if seen := s.Inline; seen != nil {
 		var ports []string
 		for _, p := range seen.OtherPorts {

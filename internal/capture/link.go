@@ -1,71 +1,117 @@
 package capture
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"fmt"
+	"math/bits"
+)
 
-// linkType says what comes before a packet's IP header.
+// linkType says what a packet begins with.
 type linkType uint16
 
 const (
-	linkNull     linkType = 0
-	linkEthernet linkType = 1
-	linkPPP      linkType = 9
-	linkRawOld   linkType = 12
-	linkRawBSD   linkType = 14
-	linkRaw      linkType = 101
-	linkLoop     linkType = 108
-	linkSLL      linkType = 113
-	linkIPv4     linkType = 228
-	linkIPv6     linkType = 229
-	linkSLL2     linkType = 276
+	linkNull      linkType = 0
+	linkEthernet  linkType = 1
+	linkPPP       linkType = 9
+	linkRawOld    linkType = 12
+	linkRawBSD    linkType = 14
+	linkPPPSerial linkType = 50
+	linkPPPoE     linkType = 51
+	linkRaw       linkType = 101
+	linkLoop      linkType = 108
+	linkSLL       linkType = 113
+	linkIPv4      linkType = 228
+	linkIPv6      linkType = 229
+	linkNFLOG     linkType = 239
+	linkSLL2      linkType = 276
 )
 
-// layout returns the size of the link's header, and where in it an EtherType
-// stands, or -1 if IP follows directly.
-func (l linkType) layout() (size, etherTypeAt int, known bool) {
+// link takes the link's header off.
+func (d *decoder) link(l linkType) header {
 	switch l {
 	case linkEthernet:
-		return 14, 12, true
-	case linkSLL:
-		return 16, 14, true
-	case linkSLL2:
-		return 20, 0, true
-	case linkNull, linkLoop, linkPPP:
-		return 4, -1, true
+		return ethernet
+	case linkPPP, linkPPPSerial:
+		return ppp
+	case linkPPPoE:
+		return pppoe
 	case linkRaw, linkRawOld, linkRawBSD, linkIPv4, linkIPv6:
-		return 0, -1, true
+		return ipv4
+	case linkNull, linkLoop:
+		return d.skip(4, ipv4)
+	case linkSLL:
+		if h := d.take(16); h != nil {
+			d.cable = wayOnCable(h[1], h[6:])
+			return etherType(h[14:])
+		}
+	case linkSLL2:
+		if h := d.take(20); h != nil {
+			d.cable = wayOnCable(h[10], h[12:])
+			return etherType(h)
+		}
+	case linkNFLOG:
+		return d.nflog()
+	default:
+		count(&d.tally.links, l, 1)
+		return d.fail(UnknownLink)
 	}
-	return 0, 0, false
+	return end
 }
 
-func (l linkType) known() bool {
-	_, _, known := l.layout()
-	return known
-}
-
-// ipPacket returns what follows the link's headers, or nil if that is not IP.
-func (l linkType) ipPacket(data []byte) []byte {
-	size, typeAt, _ := l.layout()
-	if l == linkPPP && len(data) > 0 && data[0] != 0xFF {
-		size = 2 // without the HDLC address and control bytes
-	}
-	if len(data) < size {
-		return nil
-	}
-	rest := data[size:]
-	if typeAt < 0 {
-		return rest
-	}
-	for etherType := binary.BigEndian.Uint16(data[typeAt:]); len(rest) >= 8; {
-		switch etherType {
-		case 0x0800, 0x86DD:
-			return rest
-		case 0x8100, 0x88A8, 0x9100: // VLAN tags
-			etherType, rest = binary.BigEndian.Uint16(rest[2:]), rest[4:]
-		case 0x8864: // PPPoE
-			return rest[8:]
-		default:
-			return nil
+// nflog finds the packet among a record's attributes, which are in their host's byte order.
+func (d *decoder) nflog() header {
+	const payload, familyBridge, protocol = 9, 7, 1
+	h, next := d.take(4), ipv4
+	for h != nil {
+		attribute := d.take(4)
+		if attribute == nil {
+			break
+		}
+		size, kind := binary.LittleEndian.Uint16(attribute), binary.LittleEndian.Uint16(attribute[2:])
+		if attribute[2]&0x3F == 0 { // no attribute has the number 0, or one above 255
+			size, kind = bits.ReverseBytes16(size), bits.ReverseBytes16(kind)
+		}
+		if kind == payload {
+			return next
+		}
+		if value := d.take((max(int(size), 4) - 1) &^ 3); kind == protocol && h[0] == familyBridge && len(value) >= 2 {
+			next = etherType(value)
 		}
 	}
-	return nil
+	return end
+}
+
+func (l linkType) unsupported() string {
+	const wireless = "capture on the access point or the router, or without monitor mode"
+	const usual = `capture on an Ethernet, raw IP, PPP or loopback interface, or on "any"`
+	name, remedy := "", usual
+	switch l {
+	case 105:
+		name, remedy = "IEEE 802.11 Wi-Fi", wireless
+	case 119:
+		name, remedy = "Wi-Fi with a Prism header", wireless
+	case 127:
+		name, remedy = "radiotap, Wi-Fi monitor mode", wireless
+	case 163:
+		name, remedy = "Wi-Fi with an AVS header", wireless
+	case 192:
+		name, remedy = "PPI, Wi-Fi monitor mode", wireless
+	case 281, 282, 284, 285:
+		name, remedy = "a DSA switch's tags", "capture on one of the switch's ports, or on their bridge"
+	case 104:
+		name = "Cisco HDLC"
+	case 117:
+		name = "pflog"
+	case 187, 201, 254:
+		name = "Bluetooth"
+	case 189, 220, 249:
+		name = "USB"
+	case 197:
+		name = "Endace ERF"
+	case 253:
+		name = "netlink"
+	default:
+		return fmt.Sprintf("link type %d is not supported: %s", l, remedy)
+	}
+	return fmt.Sprintf("link type %d (%s) is not supported: %s", l, name, remedy)
 }

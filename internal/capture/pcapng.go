@@ -2,6 +2,7 @@ package capture
 
 import (
 	"bufio"
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"io"
@@ -40,26 +41,12 @@ type ngReader struct {
 	order      binary.ByteOrder
 	interfaces []ngInterface
 	body       []byte
-	last       time.Time // simple packets have none of their own
 }
 
-func readPcapng(in *bufio.Reader, visit func(packet) bool) error {
-	r := ngReader{in: in, last: time.Unix(0, 0)}
-	for {
-		if _, err := in.Peek(1); errors.Is(err, io.EOF) {
-			return nil
-		} else if err != nil {
-			return damageFrom(err)
-		}
-		p, err := r.next()
-		if err != nil {
-			return damageFrom(err)
-		}
-		if p.data != nil && !visit(p) {
-			return nil
-		}
-	}
-}
+func isPcapng(start []byte) bool { return bytes.HasPrefix(start, []byte("\x0A\x0D\x0D\x0A")) }
+
+// pcapngRecords reads one section.
+func pcapngRecords(in *bufio.Reader) format { return (&ngReader{in: in}).next }
 
 // next reads one block, and returns its packet if it has one.
 func (r *ngReader) next() (packet, error) {
@@ -69,7 +56,7 @@ func (r *ngReader) next() (packet, error) {
 	}
 	if binary.BigEndian.Uint32(head) == blockSection {
 		orders := map[string]binary.ByteOrder{"\x1A\x2B\x3C\x4D": binary.BigEndian, "\x4D\x3C\x2B\x1A": binary.LittleEndian}
-		r.order, r.interfaces = orders[string(head[8:])], nil
+		r.order = orders[string(head[8:])]
 	}
 	if r.order == nil {
 		return packet{}, errBadBlock
@@ -152,8 +139,8 @@ func (r *ngReader) packet(kind uint32, body []byte) (packet, error) {
 	ticks := uint64(r.order.Uint32(body[4:]))<<32 | uint64(r.order.Uint32(body[8:]))
 	high, low := bits.Mul64(ticks%face.ticksPerSecond, 1e9)
 	nanoseconds, _ := bits.Div64(high, low, face.ticksPerSecond)
-	r.last = time.Unix(int64(ticks/face.ticksPerSecond)+face.offset, int64(nanoseconds)).UTC()
-	return packet{time: r.last, link: face.link, data: body[20 : 20+captured], length: int(r.order.Uint32(body[16:]))}, nil
+	at := time.Unix(int64(ticks/face.ticksPerSecond)+face.offset, int64(nanoseconds)).UTC()
+	return packet{time: at, link: face.link, data: body[20 : 20+captured], length: int(r.order.Uint32(body[16:]))}, nil
 }
 
 func (r *ngReader) simplePacket(body []byte) (packet, error) {
@@ -165,5 +152,5 @@ func (r *ngReader) simplePacket(body []byte) (packet, error) {
 	if face.snap > 0 {
 		captured = min(captured, face.snap)
 	}
-	return packet{time: r.last, link: face.link, data: body[4 : 4+captured], length: length}, nil
+	return packet{time: time.Unix(0, 0).UTC(), untimed: true, link: face.link, data: body[4 : 4+captured], length: length}, nil
 }

@@ -35,8 +35,12 @@ func (w *Writer) Write(s *Segment) error {
 // left unset, and so is a length that does not fit.
 func (s *Segment) AppendIP(dst []byte) []byte {
 	be := binary.BigEndian
+	var options []byte
+	if s.Stamp != 0 {
+		options = be.AppendUint64([]byte{1, 1, 8, 10}, uint64(s.Stamp)<<32)
+	}
 	length := func(headers int) uint16 {
-		if n := headers + len(s.Payload); n <= 0xFFFF {
+		if n := headers + len(options) + len(s.Payload); n <= 0xFFFF {
 			return uint16(n)
 		}
 		return 0
@@ -56,5 +60,6 @@ func (s *Segment) AppendIP(dst []byte) []byte {
 			flags |= 1 << bit
 		}
 	}
-	return append(append(dst, 5<<4, flags, 0xFF, 0xFF, 0, 0, 0, 0), s.Payload...)
+	dst = append(dst, byte(5+len(options)/4)<<4, flags, 0xFF, 0xFF, 0, 0, 0, 0)
+	return append(append(dst, options...), s.Payload...)
 }

@@ -9,16 +9,12 @@ import (
 	"runtime/debug"
 	"sync"
 	"time"
-
-	"github.com/gwproxy/gwproxy/internal/admin"
 )
 
 const (
 	renewEvery  = 500 * time.Millisecond
 	repairEvery = 3 * time.Second
 	stuckAfter  = 5 // renewals, and not a time, which a frozen process would also exceed
-	sampleEvery = 10 * time.Second
-	samplesKept = 360
 )
 
 // Each chore has a goroutine of its own, so that a firewall command that waits
@@ -101,12 +97,7 @@ func (d *Daemon) note(last *error, err error, failing, recovered string) {
 	}
 }
 
-func (d *Daemon) sample() {
-	s := admin.Sample{At: time.Now(), Runs: d.Report().Runs}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.history = append(d.history[max(len(d.history)+1-samplesKept, 0):], s)
-}
+func (d *Daemon) sample() { d.add(d.Report().Runs) }
 
 // trimmer returns a chore that gives memory back once most links have left. An
 // idle process would otherwise keep it until the next collection.

@@ -1,12 +1,12 @@
 // Package daemon puts a running gateway together: listener, rules, proxy and
-// admin address, started and stopped in an order that strands no connection.
+// admin address, started and stopped in an order that strands no connection. It does the same for
+// a watcher.
 package daemon
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net"
 	"net/netip"
 	"slices"
@@ -16,7 +16,6 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/intercept"
-	"github.com/gwproxy/gwproxy/internal/admin"
 	"github.com/gwproxy/gwproxy/internal/fleet"
 	"github.com/gwproxy/gwproxy/internal/proxy"
 )
@@ -44,6 +43,7 @@ type Config struct {
 // Daemon is a running gateway.
 type Daemon struct {
 	*proxy.Server
+	history
 	front        front
 	fleet        *fleet.Fleet // nil on a lone gateway
 	started      time.Time
@@ -61,7 +61,6 @@ type Daemon struct {
 	leaseErr  error // of the last renewal
 	repairs   uint64
 	reloadErr error
-	history   []admin.Sample
 }
 
 // Start returns once connections are being carried, and the process has given up the
@@ -117,10 +116,7 @@ func Start(c Config) (_ *Daemon, err error) {
 	label := c.Caches[0].Label
 	attrs := []any{"listen", listen, "mode", label.Mode, "policy", label.Policy, "profile", label.Profile, "shadow", c.Shadow}
 	if adminListener != nil {
-		server := admin.NewServer(d, c.AdminToken)
-		server.ErrorLog = slog.NewLogLogger(c.Log.Handler(), slog.LevelDebug)
-		go server.Serve(adminListener) //nolint:errcheck // it returns only when closed
-		d.closeAdmin = server.Close
+		d.closeAdmin = serveAdmin(adminListener, d, c.AdminToken, c.Log).Close
 		attrs = append(attrs, "admin", adminListener.Addr().String())
 	}
 	c.Log.Info("ready", append(attrs, d.front.describe()...)...)

@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"math"
-	"slices"
 	"time"
 
 	"github.com/gwproxy/gwproxy/internal/admin"
@@ -44,56 +42,17 @@ func (d *Daemon) Status() admin.Status {
 	return s
 }
 
-// History returns the last hour's samples.
-func (d *Daemon) History() []admin.Sample {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return slices.Clone(d.history)
-}
+func (d *Daemon) caches() caches { return caches{d.Engines(), d.Now()} }
 
-// List returns the entries that a checked filter selects, from every cache, the most
-// recently used first.
-func (d *Daemon) List(f engine.Filter, limit int) admin.Listing {
-	type used struct {
-		admin.Entry
-		at int64
-	}
-	matches, _ := f.Matcher()
-	listing, now := admin.Listing{Entries: []admin.Entry{}}, d.Now()
-	var kept []used
-	tooOld := int64(math.MinInt64)
-	trim := func() {
-		slices.SortStableFunc(kept, func(a, b used) int { return cmp.Compare(b.at, a.at) })
-		if len(kept) > limit {
-			tooOld, kept, listing.More = kept[limit].at, kept[:limit], true
-		}
-	}
-	for _, e := range d.Engines() {
-		e.List(now, func(l engine.Listed) bool {
-			if l.LastUse > tooOld && matches(l) {
-				if kept = append(kept, used{admin.Describe(l, now), l.LastUse}); len(kept) > 2*limit {
-					trim()
-				}
-			}
-			return true
-		})
-	}
-	trim()
-	for _, entry := range kept {
-		listing.Entries = append(listing.Entries, entry.Entry)
-	}
-	return listing
-}
+// List returns the entries that a checked filter selects.
+func (d *Daemon) List(f engine.Filter, limit int) admin.Listing { return d.caches().list(f, limit) }
 
 // storeTime is how long an operator's request may spend on the store.
 const storeTime = 10 * time.Second
 
 // Purge removes the entries that a checked filter selects, here and in the fleet.
-func (d *Daemon) Purge(ctx context.Context, f engine.Filter) (p admin.Purged) {
-	matches, _ := f.Matcher()
-	for _, e := range d.Engines() {
-		p.Entries += e.Purge(d.Now(), matches)
-	}
+func (d *Daemon) Purge(ctx context.Context, f engine.Filter) admin.Purged {
+	p := d.caches().purge(f)
 	d.Log.Info("purged", "entries", p.Entries)
 	if d.fleet != nil {
 		ctx, cancel := context.WithTimeout(ctx, storeTime)
@@ -108,20 +67,12 @@ func (d *Daemon) Purge(ctx context.Context, f engine.Filter) (p admin.Purged) {
 // Find lists files. The local cache is read as it stands, which is exact and needs no
 // second copy of it; the trees are for what other gateways know.
 func (d *Daemon) Find(ctx context.Context, q catalog.Query) catalog.Listing {
-	finder := catalog.Finder{Query: q}
-	for _, e := range d.Engines() {
-		e.List(d.Now(), func(l engine.Listed) bool {
-			for c := range catalog.Copies(l.Hits) {
-				finder.Add(c)
-			}
-			return true
-		})
-	}
+	finder := d.caches().find(q)
 	var err error
 	if d.fleet != nil {
 		ctx, cancel := context.WithTimeout(ctx, storeTime)
 		defer cancel()
-		err = d.fleet.Find(ctx, &finder)
+		err = d.fleet.Find(ctx, finder)
 	}
 	listing := finder.Listing()
 	if err != nil {

@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"cmp"
 	"fmt"
 	"maps"
 	"net/netip"
@@ -10,6 +9,7 @@ import (
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
+	"github.com/gwproxy/gwproxy/internal/stats"
 )
 
 // A census knows the connections that are being carried.
@@ -70,30 +70,19 @@ func (s *Server) Active() int {
 	return s.census.active
 }
 
-// LinkInfo describes a Gnutella link.
-type LinkInfo struct {
-	Inside    netip.AddrPort `json:"inside"`
-	Outside   netip.AddrPort `json:"outside"`
-	Inbound   bool           `json:"inbound"`
-	Deflate   bool           `json:"deflate"`
-	Seconds   int64          `json:"seconds"`
-	Queries   uint64         `json:"queries"`
-	CacheHits uint64         `json:"cache_hits"`
-}
-
 // Links returns the Gnutella links, the busiest first.
-func (s *Server) Links() []LinkInfo {
+func (s *Server) Links() []stats.Link {
 	listed := s.census.listed()
-	links, now := make([]LinkInfo, 0, len(listed)), s.Now()
+	links, now := make([]stats.Link, 0, len(listed)), s.Now()
 	for _, c := range listed {
 		var addrs [2]netip.AddrPort
 		addrs[c.clientSide], addrs[c.clientSide.Other()] = remote(c.legs[gnutella.Client]), remote(c.legs[gnutella.Server])
-		links = append(links, LinkInfo{
+		links = append(links, stats.Link{
 			Inside: addrs[engine.Inside], Outside: addrs[engine.Outside], Inbound: c.clientSide == engine.Outside,
 			Deflate: c.servents[0].Deflate || c.servents[1].Deflate, Seconds: int64(now.Sub(c.since).Seconds()),
 			Queries: c.queries.Load(), CacheHits: c.cacheHits.Load(),
 		})
 	}
-	slices.SortFunc(links, func(a, b LinkInfo) int { return cmp.Or(cmp.Compare(b.Queries, a.Queries), a.Inside.Compare(b.Inside)) })
+	stats.SortLinks(links)
 	return links
 }

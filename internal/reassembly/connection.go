@@ -2,25 +2,14 @@ package reassembly
 
 import (
 	"bytes"
-	"slices"
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/capture"
 )
 
-const (
-	sweepEvery = 500 * time.Millisecond
-	// reorderWait is how long bytes that the receiver is known to have may take to
-	// turn up in the capture.
-	reorderWait = 2 * time.Second
-	// resendWait is how long bytes that were really lost may take to be resent.
-	resendWait = 2 * time.Minute
-	// maxWindow is how far from the expected number a segment can be and still be
-	// this connection's.
-	maxWindow = 1 << 30
-	heldCost  = 96 // of a held segment, beyond its bytes
-)
+// maxWindow is how far from the expected number a segment can be and still be this connection's.
+const maxWindow = 1 << 30
 
 type connection struct {
 	Conn
@@ -34,21 +23,24 @@ type connection struct {
 
 // A half is one direction.
 type half struct {
-	started     bool
-	first, next uint32 // sequence numbers
-	acked       uint32 // the furthest that the other end has confirmed
-	held        []piece
-	heldBytes   int
-	ended       bool
-	closed      bool // a FIN or RST was seen, even if nobody was listening
+	first, next    uint32    // sequence numbers
+	sent           uint32    // the end of the latest segment
+	acked          uint32    // the furthest that the other end has confirmed
+	advanced       time.Time // when next last moved on
+	recent         []byte    // the bytes before next, on a link
+	held           []piece
+	heldBytes      int
+	started, ended bool
+	closed         bool // a FIN or RST was seen, even if nobody was listening
+	reset          bool // by this end
 }
 
 type piece struct {
-	seq, ack     uint32
-	data         []byte
-	arrived      time.Time
-	hasAck       bool
-	fin, snapped bool
+	seq, ack    uint32
+	data        []byte
+	missing     int // bytes after data, which the snap length cut off
+	arrived     time.Time
+	hasAck, fin bool
 }
 
 // ahead says how far a is past b, across the wrap.
@@ -65,7 +57,7 @@ func newConnection(a *Assembler, key flow, s *capture.Segment) *connection {
 
 func (h *half) start(seq uint32) {
 	if !h.started {
-		h.started, h.first, h.next, h.acked = true, seq, seq, seq
+		h.started, h.first, h.next, h.sent, h.acked = true, seq, seq, seq, seq
 	}
 }
 
@@ -76,23 +68,39 @@ func (c *connection) sender(s *capture.Segment) gnutella.End {
 	return gnutella.Server
 }
 
-// supersededBy reports whether s opens a new connection on the same ports.
+// supersededBy reports whether s opens a new connection on the same ports, or shows that this
+// one has outlived its reset.
 func (c *connection) supersededBy(s *capture.Segment) bool {
 	h := &c.halves[c.sender(s)]
-	return s.SYN && (h.started && h.first != s.Seq+1 || !s.ACK && h.closed)
+	if s.SYN {
+		return h.started && h.first != s.Seq+1 || !s.ACK && h.closed
+	}
+	return h.reset && !s.RST && len(s.Payload) > 0 && ahead(s.Seq, h.next) >= 0
+}
+
+// mayReset reports whether the receiver would heed a reset with this number (RFC 5961).
+func (h *half) mayReset(seq uint32) bool {
+	return !h.started || seq == h.sent || seq == h.next+1 || int64(ahead(seq, h.acked))*int64(ahead(seq, h.next)) <= 0
 }
 
 func (c *connection) add(s *capture.Segment) {
 	from := c.sender(s)
 	h, other := &c.halves[from], &c.halves[from.Other()]
-	p := piece{seq: s.Seq, ack: s.Ack, hasAck: s.ACK, data: s.Payload, fin: s.FIN, snapped: s.Missing > 0, arrived: c.assembler.now}
+	if s.RST && !c.done && !h.mayReset(s.Seq) {
+		return
+	}
+	p := piece{seq: s.Seq, ack: s.Ack, hasAck: s.ACK, data: s.Payload, fin: s.FIN, missing: s.Missing, arrived: c.assembler.now}
 	if s.SYN {
 		p.seq++
 	}
-	hasData := len(p.data) > 0 || p.snapped
+	hasData := len(p.data)+p.missing > 0
 	if s.SYN || hasData {
 		h.start(p.seq)
 	}
+	if h.sent = p.seq + uint32(len(p.data)+p.missing); s.FIN {
+		h.sent++
+	}
+	c.Heard[from] = true
 	h.closed = h.closed || s.FIN || s.RST
 	other.closed = other.closed || s.RST
 	if s.ACK && other.started && ahead(s.Ack, other.acked) > 0 {
@@ -102,10 +110,13 @@ func (c *connection) add(s *capture.Segment) {
 	case c.done:
 		return
 	case s.RST:
+		h.reset = c.Link
 		c.finish(Closed)
 		return
 	case c.stream == nil && hasData:
-		c.assembler.follow(c)
+		c.assembler.move(c, c.assembler.known, c.assembler.followed)
+		c.First = [2]uint32{s.Seq, s.Ack}
+		c.stream = c.assembler.open(&c.Conn)
 	}
 	if c.stream == nil || h.ended || !hasData && !p.fin {
 		return
@@ -114,7 +125,7 @@ func (c *connection) add(s *capture.Segment) {
 	if distance := ahead(p.seq, h.next); distance > maxWindow || distance < -maxWindow {
 		return
 	}
-	if len(h.held) == 0 && ahead(p.seq, h.next) <= 0 && !c.early(from, p) {
+	if old := ahead(h.sent, h.next) <= 0; old || len(h.held) == 0 && ahead(p.seq, h.next) <= 0 && !c.early(from, p) {
 		c.deliver(from, p)
 	} else {
 		c.hold(h, p)
@@ -124,84 +135,62 @@ func (c *connection) add(s *capture.Segment) {
 	}
 }
 
-// early reports whether p answers bytes that have not been delivered yet.
-func (c *connection) early(from gnutella.End, p piece) bool {
-	other := &c.halves[from.Other()]
-	missing := ahead(p.ack, other.next)
-	return p.hasAck && other.started && !other.ended && missing > 0 && missing < maxHeldEach
-}
-
-func (c *connection) hold(h *half, p piece) {
-	at, found := slices.BinarySearchFunc(h.held, p, func(a, b piece) int { return ahead(a.seq, b.seq) })
-	if found && len(h.held[at].data) >= len(p.data) && (h.held[at].fin || !p.fin) {
-		return
-	}
-	p.data = bytes.Clone(p.data)
-	h.held = slices.Insert(h.held, at, p)
-	c.account(h, len(p.data)+heldCost)
-	c.assembler.waiting[c] = struct{}{}
-}
-
-func (c *connection) account(h *half, bytes int) {
-	h.heldBytes += bytes
-	c.assembler.held += bytes
-}
-
-// release delivers the held segments whose turn has come, and gives up on those
-// that have waited too long. With force, nothing waits.
-func (c *connection) release(force bool) {
-	for c.step(gnutella.Client, false) || c.step(gnutella.Server, false) ||
-		force && (c.step(gnutella.Client, true) || c.step(gnutella.Server, true)) {
-		continue
-	}
-	if len(c.halves[0].held)+len(c.halves[1].held) == 0 {
-		delete(c.assembler.waiting, c)
-	}
-}
-
-func (c *connection) step(from gnutella.End, force bool) (progress bool) {
-	h := &c.halves[from]
-	if len(h.held) == 0 {
-		return false
-	}
-	p := h.held[0]
-	waited := c.assembler.now.Sub(p.arrived)
-	force = force || h.heldBytes > maxHeldEach || c.assembler.held > maxHeld
-	if ahead(p.seq, h.next) > 0 {
-		// What the receiver has confirmed will not be sent again.
-		if progress = force || waited >= resendWait || waited >= reorderWait && ahead(h.acked, h.next) > 0; progress {
-			c.end(from, Gap)
-		}
-		return progress
-	}
-	if !force && waited < reorderWait && c.early(from, p) {
-		return false
-	}
-	h.held[0] = piece{}
-	h.held = h.held[1:]
-	c.account(h, -len(p.data)-heldCost)
-	c.deliver(from, p)
-	return true
-}
-
 func (c *connection) deliver(from gnutella.End, p piece) {
-	h := &c.halves[from]
+	h, a := &c.halves[from], c.assembler
 	seen := ahead(h.next, p.seq)
-	if seen > len(p.data) {
+	if c.Link && seen > 0 && h.contradicts(p) {
+		c.Conflict = true
+	}
+	if seen > len(p.data)+p.missing {
 		return
 	}
-	if fresh := p.data[seen:]; len(fresh) > 0 {
-		h.next += uint32(len(fresh))
-		if !c.stream.Data(from, fresh, c.assembler.now) {
+	if fresh := p.data[min(seen, len(p.data)):]; len(fresh) > 0 {
+		wasLink := c.Link
+		if h.next, h.advanced = h.next+uint32(len(fresh)), a.now; wasLink {
+			h.remember(fresh)
+		}
+		if !c.stream.Data(from, fresh, a.now) {
 			c.endBoth(Closed)
 			return
 		}
+		if c.Link && !wasLink {
+			a.move(c, a.followed, a.links)
+		}
 	}
-	if p.snapped {
-		c.end(from, Snapped)
-	} else if p.fin {
+	if after := p.seq + uint32(len(p.data)+p.missing); ahead(after, h.next) > 0 {
+		c.skip(from, after, Snapped)
+	}
+	if p.fin {
 		c.end(from, Closed)
 	}
+}
+
+// skip gives up on the bytes before a sequence number.
+func (c *connection) skip(from gnutella.End, to uint32, why Ending) {
+	h := &c.halves[from]
+	if h.next, h.recent = to, h.recent[:0]; !c.stream.Lost(from, why, h.advanced) {
+		c.end(from, why)
+	}
+}
+
+func (h *half) remember(p []byte) {
+	const kept = 1 << 10
+	if len(h.recent)+len(p) > 2*kept {
+		p = p[max(len(p)-kept, 0):]
+		h.recent = append(h.recent[:0], h.recent[len(h.recent)-min(kept-len(p), len(h.recent)):]...)
+	}
+	h.recent = append(h.recent, p...)
+}
+
+// contradicts compares a segment with what has lately been delivered under its numbers.
+func (h *half) contradicts(p piece) bool {
+	const keepalive = 1 // whose byte means nothing
+	at := len(h.recent) - ahead(h.next, p.seq)
+	if at < 0 || len(p.data) <= keepalive {
+		return false
+	}
+	n := min(len(p.data), len(h.recent)-at)
+	return !bytes.Equal(p.data[:n], h.recent[at:at+n])
 }
 
 func (c *connection) end(from gnutella.End, why Ending) {
@@ -210,7 +199,7 @@ func (c *connection) end(from gnutella.End, why Ending) {
 		return
 	}
 	c.account(h, -h.heldBytes)
-	h.ended, h.held = true, nil
+	h.ended, h.held, h.recent = true, nil, nil
 	if c.stream != nil {
 		c.stream.End(from, why, c.assembler.now)
 	}

@@ -23,19 +23,19 @@ type order interface {
 
 var le, be order = binary.LittleEndian, binary.BigEndian
 
-// A link wraps an IP packet.
-type link struct {
+// A framing wraps an IP packet.
+type framing struct {
 	id     uint32
 	header string // TYPE stands for the EtherType
 }
 
 var (
-	ethernet = link{1, "macmacmacmacTYPE"}
-	rawIP    = link{101, ""}
-	sll2     = link{276, "TYPE" + string(make([]byte, 18))}
+	ethernet = framing{1, "macmacmacmacTYPE"}
+	rawIP    = framing{101, ""}
+	sll2     = framing{276, "TYPE" + string(make([]byte, 18))}
 )
 
-func (l link) wrap(s capture.Segment) []byte {
+func (l framing) wrap(s capture.Segment) []byte {
 	etherType := map[bool]string{false: "\x08\x00", true: "\x86\xDD"}[s.Src.Addr().Is6()]
 	frame := s.AppendIP(bytes.Replace([]byte(l.header), []byte("TYPE"), []byte(etherType), 1))
 	if l.id == 1 {
@@ -53,7 +53,7 @@ func words(o order, values ...uint32) (out []byte) {
 
 type pcapForm struct {
 	order order
-	link  link
+	link  framing
 	nano  bool
 	snap  int
 }
@@ -82,7 +82,7 @@ func pcap(segments []capture.Segment) []byte {
 }
 
 // pcapng deals the packets out to all interfaces but the first, which stays empty.
-func pcapng(o order, segments []capture.Segment, links ...link) (out []byte) {
+func pcapng(o order, segments []capture.Segment, links ...framing) (out []byte) {
 	block := func(kind uint32, body ...[]byte) {
 		all := slices.Concat(body...)
 		all = append(all, make([]byte, -len(all)&3)...)
@@ -90,7 +90,7 @@ func pcapng(o order, segments []capture.Segment, links ...link) (out []byte) {
 	}
 	pair := func(a, b uint16) []byte { return o.AppendUint16(o.AppendUint16(nil, a), b) }
 	block(0x0A0D0D0A, words(o, 0x1A2B3C4D), pair(1, 0), words(o, 0xFFFFFFFF, 0xFFFFFFFF))
-	for _, l := range append([]link{ethernet}, links...) {
+	for _, l := range append([]framing{ethernet}, links...) {
 		block(1, pair(uint16(l.id), 0), words(o, 0), pair(2, 3), []byte("eth\x00"), pair(9, 1), []byte{9, 0, 0, 0}, pair(0, 0))
 	}
 	block(4, pair(0, 0))
@@ -207,7 +207,7 @@ func TestEveryFormOfAFileGivesTheSameResult(t *testing.T) {
 			}), s)
 		}))},
 	}
-	for name, l := range map[string]link{
+	for name, l := range map[string]framing{
 		"VLAN": {1, "macmacmacmac\x81\x00\x00\x07TYPE"}, "two VLAN tags": {1, "macmacmacmac\x88\xA8\x00\x01\x81\x00\x00\x07TYPE"},
 		"PPPoE": {1, "macmacmacmac\x88\x64\x11\x00\x00\x01\x00\x00\x00\x21"}, "PPP": {9, "\xFF\x03\x00\x21"},
 		"SLL": {113, string(make([]byte, 14)) + "TYPE"}, "SLL2": sll2, "raw IP": rawIP, "raw IPv4": {228, ""},
@@ -227,7 +227,7 @@ func FuzzCapture(f *testing.F) {
 	c.say(0, kit.Query(1, "a"))
 	c.say(1, kit.Hit(1, "a"))
 	f.Add(pcap(c.segments))
-	f.Add(pcapng(be, readdressed(c.segments, toIPv6), sll2, link{1, "macmacmacmac\x81\x00\x00\x07TYPE"}))
+	f.Add(pcapng(be, readdressed(c.segments, toIPv6), sll2, framing{1, "macmacmacmac\x81\x00\x00\x07TYPE"}))
 	f.Fuzz(func(t *testing.T, file []byte) {
 		cost.Check(t, file, func(p []byte) int {
 			_, _ = Run(&capture.Source{Names: []string{capture.Stdin}, Stdin: bytes.NewReader(p)}, Options{Setups: setups("paper", "both")})

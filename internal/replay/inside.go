@@ -7,6 +7,7 @@ import (
 
 	"github.com/gwproxy/gwproxy/internal/capture"
 	"github.com/gwproxy/gwproxy/internal/engine"
+	"github.com/gwproxy/gwproxy/internal/reassembly"
 )
 
 const (
@@ -60,15 +61,19 @@ func (in *inside) learn(client, server netip.Addr) {
 	case in.links[server] > in.links[client]:
 		near, far = server, client
 	}
-	bits := 24
-	if near.Is6() {
-		bits = 64
-	}
-	network := netip.PrefixFrom(near, bits).Masked()
+	network := networkOf(near)
 	if network.Contains(far) {
 		network = netip.PrefixFrom(near, near.BitLen())
 	}
 	in.networks = append(in.networks, network)
+}
+
+// networkOf returns the usual size of network around a host.
+func networkOf(host netip.Addr) netip.Prefix {
+	if host.Is6() {
+		return netip.PrefixFrom(host, 64).Masked()
+	}
+	return netip.PrefixFrom(host, 24).Masked()
 }
 
 var carrierNAT = netip.MustParsePrefix("100.64.0.0/10")
@@ -98,20 +103,29 @@ func (l *lookahead) add(s *capture.Segment) {
 	}
 }
 
+// flush surveys what it holds, and passes that on.
 func (l *lookahead) flush() {
+	if len(l.held) == 0 {
+		return
+	}
 	in := l.inside
 	var greetings [][2]netip.Addr
 	seen := map[[2]netip.Addr]bool{}
-	for _, s := range l.held {
-		if pair := [2]netip.Addr{s.Src.Addr(), s.Dst.Addr()}; bytes.HasPrefix(s.Payload, []byte("GNUTELLA CONNECT")) && !seen[pair] {
+	survey := &Replay{inside: inside{inferring: true}, sightings: newSightings(), survey: func(client, server netip.Addr) {
+		if pair := [2]netip.Addr{client, server}; !seen[pair] {
 			if in.links == nil {
 				in.links = map[netip.Addr]int{}
 			}
-			in.links[pair[0]]++
-			in.links[pair[1]]++
+			in.links[client]++
+			in.links[server]++
 			greetings, seen[pair] = append(greetings, pair), true
 		}
+	}}
+	assembler := reassembly.New(survey.open)
+	for i := range l.held {
+		assembler.Add(&l.held[i])
 	}
+	assembler.Close()
 	// Private against public is the surest sign, so it goes first.
 	for _, surest := range []bool{true, false} {
 		for _, pair := range greetings {

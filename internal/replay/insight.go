@@ -57,7 +57,7 @@ func NewInsight(setups func() []stats.Setup) *Insight {
 	return &Insight{sweep: newSweep(setups), step: 2 * time.Second, texts: map[string]*Search{}}
 }
 
-func (in *Insight) observe(r *replay, swept *score.Link, from engine.Side, f gnutella.Frame, now time.Time) {
+func (in *Insight) observe(r *Replay, swept *score.Link, from engine.Side, f gnutella.Frame, now time.Time) {
 	if !now.Before(in.next) {
 		in.mark(r, now)
 	}
@@ -73,7 +73,7 @@ func (in *Insight) observe(r *replay, swept *score.Link, from engine.Side, f gnu
 	in.count(in.folded[:min(len(in.folded), maxText)])
 }
 
-func (in *Insight) mark(r *replay, now time.Time) {
+func (in *Insight) mark(r *Replay, now time.Time) {
 	if len(in.Timeline) == maxMoments {
 		for i := range maxMoments / 2 {
 			in.Timeline[i] = in.Timeline[2*i]
@@ -108,7 +108,7 @@ func (in *Insight) ranked() []*Search {
 	})
 }
 
-func (in *Insight) finish(r *replay) {
+func (in *Insight) finish(r *Replay) {
 	in.mark(r, r.now)
 	for _, s := range in.ranked() {
 		in.Popular = append(in.Popular, *s)

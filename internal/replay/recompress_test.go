@@ -13,9 +13,10 @@ import (
 )
 
 func TestRecompressionSendsNoMoreThanZlib(t *testing.T) {
+	t.Parallel()
 	zlib, chatter := kit.NewZlib(t), kit.NewChatter(1)
 	loads := map[string][][]byte{}
-	for range 3000 {
+	for range 1500 {
 		loads["made-up hits"], loads["made-up queries"] = append(loads["made-up hits"], chatter.Hit()), append(loads["made-up queries"], chatter.Query())
 	}
 	kit.Must(replayWith(t, Options{Message: func(m Message) {

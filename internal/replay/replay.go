@@ -4,6 +4,7 @@ package replay
 import (
 	"fmt"
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
@@ -23,6 +24,9 @@ type Options struct {
 	Insight *Insight
 	// Message, unless nil, is called with each frame.
 	Message func(Message)
+	// Live, unless nil, keeps no packet of a pipe or an interface waiting for later ones. It is
+	// called at each of the source's pauses.
+	Live func()
 }
 
 // Message is one decoded frame, valid only during the call that it is given to.
@@ -39,56 +43,62 @@ type Result struct {
 	Capture Summary `json:"capture"`
 }
 
-// Summary describes a capture.
-type Summary struct {
-	Packets        uint64         `json:"packets"`
-	Start          time.Time      `json:"start,omitzero"`
-	Seconds        float64        `json:"seconds"`
-	Inside         []netip.Prefix `json:"inside"`
-	InsideInferred bool           `json:"inside_inferred"`
-	// What the Gnutella links carried after their handshakes, as sent and inflated.
-	WireBytes    uint64 `json:"wire_bytes"`
-	DecodedBytes uint64 `json:"decoded_bytes"`
-	// Connections that could not be followed, or did not cross the gateway.
-	Midstream uint64 `json:"midstream"`
-	SameSide  uint64 `json:"same_side"`
-	// Directions of links that could be followed only part of the way.
-	Gaps    uint64 `json:"gaps"`
-	Snapped uint64 `json:"snapped"`
-	Corrupt uint64 `json:"corrupt"`
-	Crowded uint64 `json:"crowded"`
+// Replay is one reading of a source.
+type Replay struct {
+	Options
+	source    *capture.Source
+	inside    inside
+	sightings sightings
+	scorer    *score.Scorer
+	traffic   stats.Traffic
+	summary   Summary
+	links     map[*link]struct{}
+	probing   int // bytes that probes hold
+	frames    uint64
+	now       time.Time
+	// survey, unless nil, is told the ends of each Gnutella connection, and nothing is scored.
+	survey func(client, server netip.Addr)
 
-	Warnings []string `json:"warnings"`
+	latest atomic.Pointer[Snapshot]
 }
 
-// maxNamedFaults bounds the warnings that name a link. The rest are only counted.
-const maxNamedFaults = 10
+// Snapshot is how a live replay stood at its latest pause.
+type Snapshot struct {
+	Now     time.Time
+	Capture Summary
+	Links   []stats.Link
+}
 
-type replay struct {
-	Options
-	inside  inside
-	scorer  *score.Scorer
-	traffic stats.Traffic
-	summary Summary
-	frames  uint64
-	now     time.Time
+// New prepares to score every setup on a source.
+func New(source *capture.Source, o Options) *Replay {
+	r := &Replay{Options: o, source: source, scorer: score.NewMetered(o.Setups), sightings: newSightings(), links: map[*link]struct{}{}}
+	r.inside = inside{networks: o.Inside, inferring: len(o.Inside) == 0}
+	r.publish()
+	return r
 }
 
 // Run reads the source once, and scores every setup on it.
-func Run(source *capture.Source, o Options) (Result, error) {
-	r := &replay{Options: o, scorer: score.NewMetered(o.Setups)}
-	r.inside = inside{networks: o.Inside, inferring: len(o.Inside) == 0}
+func Run(source *capture.Source, o Options) (Result, error) { return New(source, o).Run() }
+
+// Run returns when the source ends.
+func (r *Replay) Run() (Result, error) {
 	assembler := reassembly.New(r.open)
 	ahead := lookahead{inside: &r.inside, done: !r.inside.inferring, next: func(s *capture.Segment) {
-		if r.summary.Start.IsZero() {
-			r.summary.Start = s.Time
-		}
-		if s.Time.After(r.now) {
-			r.now = s.Time
-		}
+		r.advance(s.Time)
 		assembler.Add(s)
 	}}
-	err := source.Read(ahead.add)
+	if r.Live != nil {
+		r.source.Pause = func(now time.Time) {
+			if ahead.flush(); !now.IsZero() {
+				r.advance(now)
+				assembler.Advance(now)
+				r.scorer.Advance(r.now)
+			}
+			r.publish()
+			r.Live()
+		}
+	}
+	err := r.source.Read(ahead.add)
 	ahead.flush()
 	assembler.Close()
 	if err != nil {
@@ -96,26 +106,41 @@ func Run(source *capture.Source, o Options) (Result, error) {
 	}
 
 	r.scorer.Advance(r.now)
-	s := r.summary
-	s.Packets, s.Seconds = source.Packets, r.now.Sub(s.Start).Seconds()
-	s.Inside, s.InsideInferred = append([]netip.Prefix{}, r.inside.networks...), r.inside.inferring
-	s.Warnings = append(append([]string{}, source.Warnings...), s.Warnings...)
-	result := Result{Report: r.traffic.Report(r.scorer.Runs(r.now)...), Capture: s}
-	if source.Snapped > 0 {
-		message := fmt.Sprintf("the snap length of %d bytes cut %s packets short: capture again with 'tcpdump -s 0'", source.SnapLength, stats.Count(source.Snapped))
-		if r.frames == 0 && (s.Snapped > 0 || result.Connections == stats.Connections{}) {
-			return Result{}, fmt.Errorf("no frame could be read, as %s", message)
-		}
-		result.Capture.Warnings = append(result.Capture.Warnings, message)
+	result := Result{Report: r.traffic.Report(r.scorer.Runs(r.now)...), Capture: r.summarize()}
+	// Headers alone were cut, or a link's handshake was.
+	if t := r.source.Tally(); t.Cut > 0 && r.frames == 0 && (r.summary.Snapped > 0 || result.Connections.Total() == result.Connections.Other) {
+		return Result{}, fmt.Errorf("no frame could be read, as %s", snapAdvice(t))
 	}
-	if o.Insight != nil {
-		o.Insight.finish(r)
+	if r.Insight != nil {
+		r.Insight.finish(r)
 	}
 	return result, nil
 }
 
-func (r *replay) warn(format string, args ...any) {
-	if len(r.summary.Warnings) < maxNamedFaults {
-		r.summary.Warnings = append(r.summary.Warnings, fmt.Sprintf(format, args...))
+func (r *Replay) advance(now time.Time) {
+	if r.summary.Start.IsZero() {
+		r.summary.Start = now
+	}
+	if now.After(r.now) {
+		r.now = now
 	}
 }
+
+func (r *Replay) publish() {
+	s := &Snapshot{Now: r.now, Capture: r.summarize(), Links: make([]stats.Link, 0, len(r.links))}
+	for l := range r.links {
+		l.info.Seconds, l.info.CacheHits = int64(r.now.Sub(l.since).Seconds()), l.scored[0].CacheHits()
+		s.Links = append(s.Links, l.info)
+	}
+	r.latest.Store(s)
+}
+
+// Latest returns the latest snapshot, which must not be changed. It, Report and Engines may be
+// called from any goroutine.
+func (r *Replay) Latest() *Snapshot { return r.latest.Load() }
+
+// Report returns the statistics so far.
+func (r *Replay) Report() stats.Report { return r.traffic.Report(r.scorer.Runs(r.Latest().Now)...) }
+
+// Engines returns each run's engine.
+func (r *Replay) Engines() []*engine.Engine { return r.scorer.Engines() }

@@ -341,8 +341,8 @@ func TestUnreadableFilesNameTheCause(t *testing.T) {
 	for want, file := range map[string][]byte{
 		"snap length of 96 bytes": pcapForm{order: le, link: ethernet, snap: 96}.write(mesh),
 		"snap length of 40 bytes": pcapForm{order: le, link: ethernet, snap: 40}.write(mesh),
-		"link type 127":           pcapForm{order: be, link: link{id: 127}}.write(mesh),
-		"link type 257":           pcapng(le, mesh, link{id: 257}),
+		"link type 127":           pcapForm{order: be, link: framing{id: 127}}.write(mesh),
+		"link type 257":           pcapng(le, mesh, framing{id: 257}),
 		"not a pcap or pcapng":    []byte("12:00:00 IP 10.0.0.1 > 10.0.0.2"),
 		"compressed with zstd":    []byte("\x28\xB5\x2F\xFD..."),
 		"empty":                   nil,

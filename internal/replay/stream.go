@@ -1,14 +1,13 @@
 package replay
 
 import (
-	"errors"
+	"bytes"
 	"net/netip"
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/reassembly"
-	"github.com/gwproxy/gwproxy/internal/score"
 	"github.com/gwproxy/gwproxy/internal/wire"
 )
 
@@ -16,67 +15,128 @@ import (
 // the handshake.
 const maxEarly = 16 << 10
 
-// A stream is one captured connection.
-type stream struct {
-	reassembly.Conn
-	replay    *replay
-	handshake gnutella.Handshake
-	opening   wire.Count
-	early     [2][]byte
-	settled   bool // the protocol is decided and counted
-	ended     [2]bool
+var bothEnds = []gnutella.End{gnutella.Client, gnutella.Server}
 
-	// Set for a Gnutella link that crosses the gateway.
-	link, swept *score.Link
-	clientSide  engine.Side
-	decoders    [2]*decoder
-	now         time.Time
+// A stream is one captured connection. It is undecided until its handshake, or else its frames,
+// show what it is. If that is a link across the gateway, the link gets the rest.
+type stream struct {
+	*reassembly.Conn
+	replay   *Replay
+	sighting *sighting
+	ended    [2]bool
+
+	opening  *opening // nil once it is decided and counted
+	download bool
+	link     *link
 }
 
-func (r *replay) open(c reassembly.Conn) reassembly.Stream { return &stream{Conn: c, replay: r} }
+// An opening is what an undecided stream has shown.
+type opening struct {
+	handshake gnutella.Handshake
+	crossed   wire.Count
+	early     [2][]byte
+	spoke     [2]bool
+	greeted   bool   // an end has begun as Gnutella does
+	probe     *probe // nil while the handshake is to be expected
+}
+
+func (r *Replay) open(c *reassembly.Conn) reassembly.Stream {
+	s := &stream{Conn: c, replay: r, opening: new(opening), sighting: r.sightings.add(c)}
+	if c.Midstream {
+		s.opening.probe = newProbe(s)
+	}
+	return s
+}
 
 func (s *stream) Data(from gnutella.End, p []byte, at time.Time) bool {
-	if s.now = at; s.link != nil {
-		s.decode(from, p)
-		return true
-	}
-	if s.settled { // a download, of which only the reply's status matters
-		if from == gnutella.Server && gnutella.FileGone(p) {
-			for _, e := range s.replay.scorer.Engines() {
+	switch {
+	case s.link != nil:
+		s.link.data(from, p, at)
+	case s.opening != nil:
+		s.watch(from, p, at)
+	case from == gnutella.Server: // of a download, only the reply's status matters
+		if gnutella.FileGone(p) {
+			for _, e := range s.replay.Engines() {
 				e.DownloadFailed(s.Server, at)
 			}
 		}
-		return from == gnutella.Client
+		return false
 	}
-	n := s.handshake.Feed(from, p)
-	s.opening, p = s.opening.Plus(wire.Write(n)), p[n:]
-	if s.handshake.Protocol() == gnutella.Undecided {
-		if len(s.early[from])+len(p) <= maxEarly {
-			s.early[from] = append(s.early[from], p...)
-			return true
-		}
-		s.handshake.GiveUp()
-	}
-	if s.settle(); s.link == nil {
-		return s.handshake.Protocol() == gnutella.HTTP
-	}
-	s.decode(from.Other(), s.early[from.Other()])
-	s.decode(from, p)
-	s.early, s.handshake = [2][]byte{}, gnutella.Handshake{}
-	for _, end := range []gnutella.End{gnutella.Client, gnutella.Server} {
-		if s.ended[end] {
-			s.stop(end)
-		}
-	}
-	return true
+	return s.opening != nil || s.link != nil || s.download
 }
 
-// settle counts the connection, and opens the link if it is one.
-func (s *stream) settle() {
-	r, protocol := s.replay, s.handshake.Protocol()
-	client, server := s.Client.Addr(), s.Server.Addr()
-	s.settled = true
-	if protocol == gnutella.Gnutella || s.handshake.Done(gnutella.Server) {
+func (s *stream) watch(from gnutella.End, p []byte, at time.Time) {
+	o := s.opening
+	if !o.spoke[from] {
+		o.spoke[from] = true
+		s.replay.sightings.spoke(s.sighting, from, p)
+		// With a greeting, no more than the SYN is missing.
+		if o.greeted = o.greeted || bytes.HasPrefix(p, []byte("GNUTELLA")); s.Midstream && from == gnutella.Client && bytes.HasPrefix(p, []byte("GNUTELLA CONNECT")) {
+			o.probe = nil
+		}
+	}
+	n := o.handshake.Feed(from, p)
+	// The middle of a link can begin with any byte, but hardly with a request or a hello.
+	if protocol := o.handshake.Protocol(); o.probe != nil && (!s.Midstream || protocol != gnutella.HTTP && !isTLS(p)) {
+		if o.probe.feed(from, p, at) {
+			s.settle(at)
+		}
+		return
+	} else if o.probe != nil {
+		s.settleAs(map[bool]gnutella.Protocol{true: gnutella.HTTP, false: gnutella.TLS}[protocol == gnutella.HTTP], at)
+		return
+	}
+	o.crossed, p = o.crossed.Plus(wire.Write(n)), p[n:]
+	if o.handshake.Protocol() == gnutella.Undecided && len(o.early[from])+len(p) <= maxEarly {
+		o.early[from] = append(o.early[from], p...)
+		return
+	}
+	if s.settle(at); s.link != nil {
+		s.link.data(from.Other(), o.early[from.Other()], at)
+		s.link.data(from, p, at)
+	}
+}
+
+// isTLS knows a record's header: its type, and a version from 1.0 to 1.2, as which 1.3 passes.
+func isTLS(p []byte) bool {
+	return len(p) >= 5 && p[0] >= 20 && p[0] <= 23 && p[1] == 3 && p[2] >= 1 && p[2] <= 3
+}
+
+// settle decides with what there is.
+func (s *stream) settle(at time.Time) {
+	o := s.opening
+	o.handshake.GiveUp()
+	switch {
+	case o.probe == nil:
+		s.settleAs(o.handshake.Protocol(), at)
+	case o.probe.isGnutella() && s.Heard == [2]bool{true, true}:
+		s.settleAs(gnutella.Gnutella, at)
+	default:
+		s.settleAs(gnutella.Other, at)
+	}
+}
+
+// settleAs counts the connection, and opens the link if it is one.
+func (s *stream) settleAs(protocol gnutella.Protocol, at time.Time) {
+	r, o := s.replay, s.opening
+	s.opening = nil
+	if o.probe != nil {
+		defer o.probe.release()
+	}
+	if !r.sightings.claim(s.sighting, &r.inside) {
+		r.summary.SeenTwice++
+		return
+	}
+	opener := s.opener()
+	client, server := s.address(opener).Addr(), s.address(opener.Other()).Addr()
+	servents := o.greeted || o.probe != nil && o.probe.isGnutella()
+	if r.survey != nil {
+		if servents {
+			r.survey(client, server)
+		}
+		return
+	}
+	if servents && s.Heard[gnutella.Server] {
 		r.inside.learn(client, server)
 	}
 	side, crosses := r.inside.clientSide(client, server)
@@ -85,110 +145,101 @@ func (s *stream) settle() {
 		return
 	}
 	r.traffic.Connection(protocol)
-	if protocol == gnutella.Other && s.Midstream {
+	switch s.download = protocol == gnutella.HTTP; {
+	case protocol == gnutella.Gnutella:
+		s.openLink(o, side.Of(opener), at)
+	case protocol != gnutella.Other:
+	case servents && s.Heard != [2]bool{true, true}:
+		r.summary.OneWay++
+		src := s.address(map[bool]gnutella.End{true: gnutella.Server}[s.Heard[gnutella.Client]])
+		r.warn("one direction is missing: there is no packet from %v on its link. Capture with a filter that takes both, such as 'tcp', and name both files of a tap", src)
+	case o.probe != nil && o.probe.deflated():
+		r.summary.DeflatedMidstream++
+		fallthrough
+	case s.Midstream:
 		r.summary.Midstream++
 	}
-	if protocol != gnutella.Gnutella {
-		return
-	}
-	ends := engine.Endpoints(&s.handshake, s.Client, s.Server, side)
-	s.link, s.clientSide = r.scorer.Open(ends), side
-	s.link.Handshake(s.opening)
-	if r.Insight != nil {
-		s.swept = r.Insight.sweep.scorer.Open(ends)
-	}
-	for _, end := range []gnutella.End{gnutella.Client, gnutella.Server} {
-		s.decoders[end] = newDecoder(s.handshake.Servent(end), func(piece gnutella.Piece) { s.piece(end, piece) })
-	}
 }
 
-func (s *stream) decode(from gnutella.End, p []byte) {
-	d := s.decoders[from]
-	if d == nil {
-		return
+// opener is the client or, with no sign of that, the end whose port looks less like a listener's.
+func (s *stream) opener() gnutella.End {
+	const firstEphemeral = 32768
+	listens := func(a netip.AddrPort) bool { return a.Port() == usualPort || a.Port() < firstEphemeral }
+	if s.Midstream && s.sighting.framed && s.Server.Port() != usualPort && listens(s.Client) && (s.Client.Port() == usualPort || !listens(s.Server)) {
+		return gnutella.Server
 	}
-	s.replay.summary.WireBytes += uint64(len(p))
-	s.link.Received(s.side(from), len(p))
-	defer s.link.Flush(s.side(from))
-	if err := d.feed(p); err != nil {
-		if errors.Is(err, gnutella.ErrCorrupt) {
-			s.replay.summary.Corrupt++
-			s.warn(from, "a corrupt deflate stream")
+	return gnutella.Client
+}
+
+func (s *stream) openLink(o *opening, clientSide engine.Side, at time.Time) {
+	r := s.replay
+	ends := engine.Endpoints(&o.handshake, s.Client, s.Server, clientSide)
+	if o.probe != nil {
+		ends[clientSide], ends[clientSide.Other()] = engine.Endpoint{Addr: s.Client}, engine.Endpoint{Addr: s.Server}
+	}
+	opener := s.opener()
+	r.summary.notePort(s.address(opener.Other()).Port(), clientSide.Of(opener))
+	s.Link, s.link = true, r.newLink(s.Conn, ends, clientSide, clientSide.Of(opener), at)
+	if o.probe == nil {
+		s.link.begin(&o.handshake, o.crossed)
+	} else {
+		r.summary.WithoutHandshake++
+		r.warn("the handshake of %v > %v was not seen, so it is read from its first whole frame", s.address(opener), s.address(opener.Other()))
+		s.link.takeOver(o.probe)
+	}
+	for _, end := range bothEnds {
+		if s.ended[end] {
+			s.link.stop(end)
 		}
-		s.stop(from)
 	}
 }
 
-func (s *stream) piece(from gnutella.End, piece gnutella.Piece) {
-	r, side, f := s.replay, s.side(from), piece.Frame()
-	r.summary.DecodedBytes += uint64(len(piece.Bytes))
-	if f == nil {
-		s.link.Piece(side, piece, s.now)
-		return
+func (s *stream) Lost(from gnutella.End, why reassembly.Ending, since time.Time) bool {
+	o, r := s.opening, s.replay
+	switch {
+	case s.link != nil:
+		return s.link.lost(from, why, since)
+	case o == nil:
+		return false
+	case why == reassembly.Snapped && (o.probe == nil || !o.probe.isGnutella()):
+		// Few frames are shorter than a handshake, and they would be no fair sample.
+		if o.greeted {
+			r.summary.Snapped++
+		}
+		return false
+	case o.probe == nil:
+		o.probe = newProbe(s)
 	}
-	r.frames++
-	r.traffic.Frame(side, f.Type())
-	if r.Insight != nil {
-		r.Insight.observe(r, s.swept, side, f, s.now)
-	}
-	s.link.Frame(side, f, s.now)
-	if r.Message != nil {
-		src, dst := s.addresses(from)
-		r.Message(Message{At: s.now, Src: src, Dst: dst, From: side, Frame: f})
+	o.probe.lost(from)
+	return true
+}
+
+func (s *stream) Late(from gnutella.End, since time.Time) {
+	if s.link != nil {
+		s.link.blind(from, since)
 	}
 }
 
 func (s *stream) End(from gnutella.End, why reassembly.Ending, at time.Time) {
-	s.now, s.ended[from] = at, true
-	if summary := &s.replay.summary; !s.settled || s.decoders[from] != nil {
-		switch why {
-		case reassembly.Gap:
-			summary.Gaps++
-			s.warn(from, "a gap in the capture")
-		case reassembly.Snapped:
-			summary.Snapped++
-		case reassembly.Crowded:
-			summary.Crowded++
+	if o := s.opening; o != nil && why == reassembly.Crowded && o.greeted {
+		s.replay.summary.Crowded++
+	}
+	if s.opening != nil && s.ended[from.Other()] {
+		s.ended[from.Other()] = false
+		if s.settle(at); s.link != nil {
+			s.link.end(from.Other(), why, at)
 		}
 	}
-	if !s.settled && s.ended[from.Other()] {
-		s.handshake.GiveUp()
-		s.settle()
-	}
-	// The link outlives the capture, and the report shows the cache as it stood.
-	if d := s.decoders[from]; d != nil && why == reassembly.Over {
-		d.close()
-		s.link.Finish()
-		return
-	}
-	s.stop(from)
-}
-
-// stop ends one direction. The engines hear of it as a hangup, so that they do
-// not take hits that cannot be seen for silence.
-func (s *stream) stop(from gnutella.End) {
-	d := s.decoders[from]
-	if d == nil {
-		return
-	}
-	s.decoders[from] = nil
-	d.close()
-	s.link.Hangup(s.side(from), s.now)
-	if s.swept != nil {
-		s.swept.Hangup(s.side(from), s.now)
+	if s.ended[from] = true; s.link != nil {
+		s.link.end(from, why, at)
 	}
 }
 
-func (s *stream) warn(from gnutella.End, cause string) {
-	src, dst := s.addresses(from)
-	s.replay.warn("%s stops %v > %v after %.0f s", cause, src, dst, s.now.Sub(s.replay.summary.Start).Seconds())
-}
+func (s *stream) address(end gnutella.End) netip.AddrPort { return addressOf(s.Conn, end) }
 
-func (s *stream) side(end gnutella.End) engine.Side { return s.clientSide.Of(end) }
-
-func (s *stream) addresses(from gnutella.End) (src, dst netip.AddrPort) {
-	if from == gnutella.Client {
-		return s.Client, s.Server
+func addressOf(c *reassembly.Conn, end gnutella.End) netip.AddrPort {
+	if end == gnutella.Client {
+		return c.Client
 	}
-	return s.Server, s.Client
+	return c.Server
 }

@@ -33,8 +33,8 @@ func HTML(w io.Writer, r replay.Result, in *replay.Insight, showQueries bool) er
 		sampled = fmt.Sprintf("Estimated from one search text in %d.", in.Sampled)
 	}
 	return page.Execute(w, map[string]any{
-		"Overview": overview(r), "Verdict": verdict(r), "Warnings": r.Capture.Warnings, "Profile": r.Runs[0].Profile,
-		"Comparison": stats.Compare(r.Runs), "Method": r.Method(), "Obstacles": stats.Present(obstacles(r)), "Top": top,
+		"Overview": overview(r), "Verdict": Verdict(r), "Warnings": r.Capture.Warnings, "Profile": r.Runs[0].Profile,
+		"Comparison": stats.Compare(r.Runs), "Method": r.Method(), "Obstacles": stats.Present(Obstacles(r)), "Top": top,
 		"Charts": []chart.Chart{
 			overTime(r, in),
 			popularity(in),

@@ -138,6 +138,7 @@ type Link struct {
 
 	streams   [2]*wire.Stream // by the sender's side
 	unflushed [2]bool
+	cacheHits atomic.Uint64
 }
 
 // A host is a servent, across its links.
@@ -259,6 +260,9 @@ func (l *Link) Hangup(side engine.Side, now time.Time) {
 	}
 }
 
+// CacheHits returns how many of the link's queries the first run has answered.
+func (l *Link) CacheHits() uint64 { return l.cacheHits.Load() }
+
 // Close hangs up both sides.
 func (l *Link) Close(now time.Time) {
 	l.Hangup(engine.Inside, now)
@@ -268,6 +272,9 @@ func (l *Link) Close(now time.Time) {
 // handle gives a frame to one run, and counts what crosses the WAN there.
 func (l *Link) handle(i int, in engine.Arrival, reply []byte) engine.Verdict {
 	v, r := l.inRun[i].Handle(in, reply), l.scorer.runs[i]
+	if i == 0 && v.Outcome.Saved() {
+		l.cacheHits.Add(1)
+	}
 	if in.From == engine.Outside {
 		r.wanBytes += int64(len(in.Frame) + len(v.Reply))
 		l.cross(i, engine.Outside, in.Frame)
