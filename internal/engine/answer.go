@@ -129,7 +129,8 @@ func (a *answering) save(j judgement) {
 	if j.schedule.risk = j.risk; a.shard.tally != nil {
 		a.shard.tally.cells[j.cell].served++
 	}
-	start, saved := len(a.frames), uint64(a.served[0].entry.State.wanBytes)
+	start, relays := len(a.frames), a.served[0].entry.State.relays
+	saved := uint64(relays.bytes)
 	if a.reply(); a.in.From == Inside {
 		saved = uint64(len(a.frames) - start)
 	}
@@ -137,6 +138,6 @@ func (a *answering) save(j judgement) {
 		return
 	}
 	if a.shard.counters.WANBytesSaved += saved; a.in.From == Outside {
-		a.shard.counters.RelayBytesSaved += saved
+		a.shard.counters.RelaysSpared += uint64(relays.price)
 	}
 }

@@ -20,6 +20,9 @@ type Arrival struct {
 	Partial bool
 	// MayWait says that the driver can ask a fleet before a query is forwarded.
 	MayWait bool
+	// Price is what a frame like this would take on the WAN if its search were repeated. It only
+	// feeds [Counters.RelaysSpared].
+	Price uint32
 
 	hit     heard
 	parsed  gnutella.Hit

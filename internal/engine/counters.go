@@ -62,8 +62,9 @@ type Counters struct {
 	Queries, Hits Flow
 	Outcomes      [outcomes]uint64
 	// WANBytesSaved counts frames at their uncompressed size.
-	// RelayBytesSaved is the part of them that answering an outside asker has spared.
-	WANBytesSaved, RelayBytesSaved uint64
+	WANBytesSaved uint64
+	// RelaysSpared adds up the prices of the frames that answering outside askers has spared.
+	RelaysSpared uint64
 	// Unshared counts answers that found the queue for the fleet full.
 	Unshared uint64
 	// Released counts joined queries that went out after all.
@@ -102,7 +103,7 @@ func (c *Counters) add(other *Counters) {
 	sum(c.Outcomes[:], other.Outcomes[:])
 	sum(c.Left[:], other.Left[:])
 	c.WANBytesSaved += other.WANBytesSaved
-	c.RelayBytesSaved += other.RelayBytesSaved
+	c.RelaysSpared += other.RelaysSpared
 	c.Unshared += other.Unshared
 	c.Undecided += other.Undecided
 	c.JoinedInVain += other.JoinedInVain

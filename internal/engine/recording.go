@@ -18,7 +18,7 @@ type recording struct {
 	active        int64  // Unix nanoseconds of the last hit or witness
 	asked         int64  // and of the last query that the neighbor got for it
 	notes         *notes // nil until it has a hit or is served, as most never are
-	wanBytes      uint32 // in reverse mode, what relaying the query cost the WAN
+	relays        relayCost
 	words         uint16 // those that the neighbor's QRP table had when it was last asked
 	own, inferred schedule
 	lineage
@@ -33,7 +33,7 @@ type recording struct {
 type miss struct {
 	entry    cachetable.Ref // zero if the query teaches nothing
 	link     uint32
-	wanBytes uint32
+	relays   relayCost
 	minSpeed uint16 // the speed that was zeroed
 	comparison
 	ttl      uint8
@@ -187,7 +187,7 @@ func (l *Link) record(in *Arrival, m *miss) (had bool) {
 	}
 	had = s.compare(en, m, neighbor.peer, in.results)
 	if m.isSource || empty(en) {
-		m.isSource, en.State.wanBytes = true, m.wanBytes
+		m.isSource, en.State.relays = true, m.relays
 	}
 	if (!m.isSource || en.State.mixed) && !s.mends(en, in) {
 		return had
@@ -231,6 +231,10 @@ func (s *shard) unsettle(en *entry, now time.Time) {
 	}
 }
 
+// A relayCost is, in reverse mode, what relaying a query put on the WAN: its frames' size, and
+// their [Arrival.Price].
+type relayCost struct{ bytes, price uint32 }
+
 // chargeWAN notes a frame that crossed the WAN because the inside servent is
 // relaying a query. Answering that query from the cache will save as much.
 func (l *Link) chargeWAN(in *Arrival) {
@@ -238,8 +242,9 @@ func (l *Link) chargeWAN(in *Arrival) {
 	if m == nil {
 		return
 	}
-	m.wanBytes = uint32(min(uint64(m.wanBytes)+uint64(len(in.Frame)), math.MaxUint32))
+	sum := func(a, b uint32) uint32 { return a + min(b, math.MaxUint32-a) }
+	m.relays = relayCost{sum(m.relays.bytes, uint32(len(in.Frame))), sum(m.relays.price, in.Price)}
 	if en := l.ends[Inside].shard.table.Resolve(m.entry, in.At); en != nil && (m.isSource || empty(en)) {
-		en.State.wanBytes = m.wanBytes
+		en.State.relays = m.relays
 	}
 }

@@ -102,7 +102,7 @@ func (e *Engine) Reoffer(now time.Time) {
 
 func (s *shard) publication(en *entry, now time.Time) Publication {
 	share := func(en *entry) Shared {
-		return Shared{Key: en.Key().Clone(), Hits: slices.Clip(en.Hits()), Captured: en.Captured(), WANBytes: en.State.wanBytes}
+		return Shared{Key: en.Key().Clone(), Hits: slices.Clip(en.Hits()), Captured: en.Captured(), WANBytes: en.State.relays.bytes}
 	}
 	key := en.Key()
 	p := Publication{Topics: []string{exactTopic(&key)}, Answers: []Shared{share(en)}}
@@ -172,7 +172,7 @@ func (s *shard) take(a Shared, found [][]Result, now time.Time) bool {
 		return false
 	}
 	en.Backdate(a.Captured)
-	en.State.active, en.State.wanBytes, en.State.witnesses = now.Add(-e.rules.Settle).UnixNano(), a.WANBytes, e.witnessesNeeded()
+	en.State.active, en.State.relays.bytes, en.State.witnesses = now.Add(-e.rules.Settle).UnixNano(), a.WANBytes, e.witnessesNeeded()
 	en.State.asked, en.State.imported = a.Captured.UnixNano(), true
 	for i, hit := range a.Hits {
 		if !s.store(en, hit, found[i]) {

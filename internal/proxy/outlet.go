@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
@@ -28,7 +29,8 @@ type outlet struct {
 	link     *connection
 	conn     *net.TCPConn
 	delivery *delivery
-	wan      *wan // nil towards the inside
+	wan      *wan         // nil towards the inside
+	served   atomic.Int64 // bytes of hits that are yet to be counted there
 
 	writing  sync.Mutex // held across a write, and guards the next four
 	socket   *socket
@@ -213,7 +215,7 @@ func (o *outlet) write(p []byte) {
 func (o *outlet) encodeReplies(frames []byte, into *buffer) []byte {
 	encoded := o.encode(frames, into)
 	if o.wan != nil {
-		o.wan.replies.add(len(frames), len(encoded))
+		o.countReplies(frames, len(encoded))
 	}
 	return encoded
 }

@@ -35,9 +35,7 @@ type pump struct {
 	senderBusy bool
 	inflation  inflation
 	waiting    waiting
-	// Since the last flush: the bytes read, their frames, and whether any hit was served.
-	read, decoded int
-	hasServed     bool
+	unmetered  bool // frames have been added to the inbound stream since its last flush
 }
 
 func newPump(c *connection, from gnutella.End, early []byte) *pump {
@@ -86,7 +84,7 @@ func (p *pump) relayFrames(frames *gnutella.Reader) error {
 		p.midFrame = !piece.Last
 		full := false
 		if p.side == engine.Outside {
-			p.decoded, full = p.decoded+len(piece.Bytes), p.conn.inbound.Everywhere(piece.Bytes)
+			p.unmetered, full = true, p.conn.inbound.Everywhere(piece.Bytes)
 		}
 		// The end of a streamed frame goes at once: replies may be waiting for it.
 		if full || !piece.First || p.batch.len() >= batchSize || p.replies.len() >= batchSize {
@@ -110,7 +108,7 @@ func (p *pump) decide(f gnutella.Frame) (forward []byte) {
 		p.waiting.queries.Wait()
 		p.onward.seal()
 	}
-	in := engine.Arrival{From: p.side, Frame: f, At: p.now, SenderBusy: p.senderBusy}
+	in := engine.Arrival{From: p.side, Frame: f, At: p.now, SenderBusy: p.senderBusy, Price: s.wan.price(f, p.servent.Deflate)}
 	var v engine.Verdict
 	if s.Fleet == nil {
 		v = p.conn.link.Handle(in, replies)
@@ -120,7 +118,7 @@ func (p *pump) decide(f gnutella.Frame) (forward []byte) {
 	if len(v.Reply) > len(replies) {
 		if p.replies.set(v.Reply); v.Outcome.Saved() {
 			p.conn.served(p.side, v.Reply[len(replies):])
-			p.hasServed = true
+			p.unmetered = p.unmetered || p.side == engine.Inside
 		}
 	}
 	p.note(f, v.Outcome)
@@ -146,7 +144,6 @@ func (p *pump) Read(b []byte) (n int, err error) {
 	}
 	if p.inflation.read += n; p.side == engine.Outside {
 		p.conn.inbound.Crossed(n)
-		p.read += n
 	} else if n > 0 {
 		p.conn.server.wan.meter.Add(wire.Count{}, wire.Write(n))
 	}
@@ -163,13 +160,10 @@ func (p *pump) flush() (err error) {
 	}
 	p.replies.release()
 	p.batch.release()
-	if p.read+p.decoded > 0 {
-		p.conn.server.wan.inbound.add(p.decoded, p.read)
-	}
-	if p.decoded > 0 || p.hasServed && p.side == engine.Inside {
+	if p.unmetered {
+		p.unmetered = false
 		p.conn.inbound.Flush()
 	}
-	p.read, p.decoded, p.hasServed = 0, 0, false
 	return err
 }
 

@@ -185,7 +185,7 @@ func (s *Server) Report() stats.Report {
 	}
 	counters := s.engine.Counters(s.Now())
 	run := stats.NewRun(s.Caches[0].Label, counters)
-	run.Wire = s.wire(counters.RelayBytesSaved)
+	run.Wire = s.wire(counters.RelaysSpared)
 	return s.traffic.Report(run)
 }
 

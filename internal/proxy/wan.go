@@ -22,37 +22,53 @@ const (
 //
 //   - all that the inside sends, as it sent it;
 //   - all that the outside sends, and in the same stream the hits that are served to the inside;
-//   - the hits that are served to the outside, and the queries and hits that relaying their
-//     searches would have cost. Their links are not known, so they count at the usual rates.
+//   - the hits that are served to the outside, at the size at which we send them;
+//   - the queries and hits that relaying those searches would have cost, at their price.
 type wan struct {
 	meter *wire.Meter
 
-	served           atomic.Uint64 // to the outside, uncompressed
-	replies, inbound rate
+	// The deflated replies to the outside show how well repeated hits compress.
+	replyFrames, replyWire atomic.Uint64
 
 	mu            sync.Mutex
 	closedPackets uint64 // by the kernel's count
 	reported      stats.Wire
 }
 
-// A rate is what some frames have taken on the wire.
-type rate struct{ frames, wire atomic.Uint64 }
-
-func (r *rate) add(frames, wire int) {
-	r.frames.Add(uint64(frames))
-	r.wire.Add(uint64(wire))
-}
-
-func (r *rate) of(frames uint64) uint64 {
-	return uint64(float64(frames) * float64(r.wire.Load()+1) / float64(r.frames.Load()+1))
+// price estimates what a query or a hit would take on the wire as a repeat.
+func (w *wan) price(f gnutella.Frame, deflated bool) uint32 {
+	// A query's MUID is new, and the rest is a match or two and a flush.
+	const queryPrice = 28
+	// Until there have been replies, hits are taken to shrink tenfold.
+	const assumedFrames, assumedWire = 4000, 400
+	switch {
+	case !deflated:
+		return uint32(len(f))
+	case f.Type() == gnutella.TypeQuery:
+		return queryPrice
+	}
+	return uint32(float64(len(f)) * float64(w.replyWire.Load()+assumedWire) / float64(w.replyFrames.Load()+assumedFrames))
 }
 
 // served notes hits that an asker gets in place of its neighbor's. It only copies them.
 func (c *connection) served(to engine.Side, hits []byte) {
-	if to == engine.Outside {
-		c.server.wan.served.Add(uint64(len(hits)))
-	} else {
+	if to == engine.Inside {
 		c.inbound.Add(uncached, hits)
+	} else {
+		c.outlets[c.outsideEnd()].served.Add(int64(len(hits)))
+	}
+}
+
+// countReplies follows the encoding of replies to the outside. Not all of them were served in
+// place of a neighbor's: a recheck's are not, nor is a query that had waited.
+func (o *outlet) countReplies(frames gnutella.Frame, encoded int) {
+	if served := min(int(o.served.Load()), len(frames)); served > 0 {
+		o.served.Add(int64(-served))
+		o.wan.meter.Add(wire.Count{}, wire.Write(encoded*served/len(frames)))
+	}
+	if o.deflater != nil && frames.Type() == gnutella.TypeHit {
+		o.wan.replyFrames.Add(uint64(len(frames)))
+		o.wan.replyWire.Add(uint64(encoded))
 	}
 }
 
@@ -76,12 +92,9 @@ func (c *connection) closeAccount() {
 // wire needs the engine's count of what relaying would have cost.
 func (s *Server) wire(relays uint64) stats.Wire {
 	w := &s.wan
-	totals, served := w.meter.Totals(), w.served.Load()
+	totals := w.meter.Totals()
 	cached, without := totals.Real, totals.Alternatives[uncached]
-	// As far as the relays go, each hit that is served would have come in once.
-	relayedHits := min(relays, served)
-	spared := w.replies.of(served+relayedHits) + w.inbound.of(relays-relayedHits)
-	without = without.Plus(wire.Count{Bytes: spared, Packets: uint64(float64(spared) * float64(cached.Packets) / float64(cached.Bytes+1))})
+	without = without.Plus(wire.Count{Bytes: relays, Packets: uint64(float64(relays) * float64(cached.Packets) / float64(cached.Bytes+1))})
 
 	// Reads and writes only suggest packets, so the kernel's count replaces them where it has one.
 	if counted := s.packets(); counted > 0 {
@@ -90,8 +103,7 @@ func (s *Server) wire(relays uint64) stats.Wire {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	// These are counters to Prometheus, so an estimate that falls stays until it is passed again.
-	without = wire.Count{Bytes: max(without.Bytes, w.reported.UncachedBytes), Packets: max(without.Packets, w.reported.UncachedPackets)}
-	cached.Packets = max(cached.Packets, w.reported.Packets)
+	without.Packets, cached.Packets = max(without.Packets, w.reported.UncachedPackets), max(cached.Packets, w.reported.Packets)
 	w.reported = stats.NewWire(cached, without, totals.Unsampled)
 	w.reported.Live = true
 	return w.reported
