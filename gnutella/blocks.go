@@ -97,10 +97,10 @@ func (b *blockWriter) finish() []byte {
 	for ; b.count > 0; b.count -= min(b.count, 8) {
 		b.out, b.pending = append(b.out, byte(b.pending)), b.pending>>8
 	}
-	out := append(b.out, 0, 0, 0xFF, 0xFF)
+	out := b.out
 	b.bitWriter = bitWriter{}
 	blockWriters.Put(b)
-	return out
+	return append(out, 0, 0, 0xFF, 0xFF)
 }
 
 type bitWriter struct {

@@ -48,10 +48,12 @@ type file struct {
 	head packet
 	due  time.Time // the head's turn among other files
 
-	// The packet after the head, if a look at it was needed.
-	peeked  bool
-	next    packet
-	nextErr error
+	peeked []peeked // what follows the head, if a look at it was needed
+}
+
+type peeked struct {
+	packet
+	err error
 }
 
 func (s *Source) open(in input) *file { return &file{input: in, source: s} }
@@ -101,10 +103,6 @@ func (f *file) begin() (err error) {
 
 // read returns the next packet as the file has it, or [io.EOF].
 func (f *file) read() (p packet, err error) {
-	if f.peeked {
-		f.peeked = false
-		return f.next, f.nextErr
-	}
 	for p.data == nil {
 		// No record is shorter than this.
 		start, err := f.in.Peek(8)
@@ -135,15 +133,24 @@ func (f *file) advance() error {
 			return err
 		}
 	}
-	p, err := f.read()
+	var p packet
+	var err error
+	if len(f.peeked) > 0 {
+		p, err, f.peeked = f.peeked[0].packet, f.peeked[0].err, f.peeked[1:]
+	} else {
+		p, err = f.read()
+	}
 	if err != nil {
 		return err
 	}
 	if p.untimed && !first {
 		p.time = last
 	}
-	if f.head = p; (first || p.time.Sub(last).Abs() > sortSpan) && f.peek() {
-		f.tame(first, last)
+	if f.head = p; !p.untimed {
+		if tamed := f.tame(first, last); !tamed.Equal(p.time) {
+			f.head.time = tamed
+			f.source.tally.wild++
+		}
 	}
 	// When the clock is set back, other files still have packets from before that.
 	if f.due = f.head.time; !first && last.Sub(f.due) > sortSpan {
@@ -152,30 +159,37 @@ func (f *file) advance() error {
 	return nil
 }
 
-// peek reads the packet after the head, unless somebody is waiting for the head.
-func (f *file) peek() bool {
-	if f.piped != nil && f.source.Pause != nil && f.in.Buffered() == 0 && !f.piped.ready() {
-		return false
+// peek returns the time of a packet after the head, counting from 0. It does not wait for a
+// live pipe.
+func (f *file) peek(n int) (_ time.Time, ok bool) {
+	if len(f.peeked) == n {
+		if f.piped != nil && f.source.Pause != nil && f.in.Buffered() == 0 && !f.piped.ready() {
+			return time.Time{}, false
+		}
+		f.head.data = bytes.Clone(f.head.data)
+		p, err := f.read()
+		p.data = bytes.Clone(p.data)
+		f.peeked = append(f.peeked, peeked{p, err})
 	}
-	f.head.data = bytes.Clone(f.head.data)
-	f.next, f.nextErr = f.read()
-	f.peeked = true
-	return f.nextErr == nil && !f.next.untimed
+	return f.peeked[n].time, f.peeked[n].err == nil && !f.peeked[n].untimed
 }
 
-// tame mends a time that the packets on both sides contradict.
-func (f *file) tame(first bool, last time.Time) {
+// tame returns the head's time, or a neighbor's if two others contradict it.
+func (f *file) tame(first bool, last time.Time) time.Time {
 	const longestFirstGap = 24 * time.Hour
-	ahead := f.head.time.Sub(f.next.time)
+	at := f.head.time
+	contradicts := func(n int) bool {
+		later, ok := f.peek(n)
+		return ok && (at.Sub(later) > sortSpan || later.Sub(at) > longestFirstGap)
+	}
 	switch {
-	case first && (ahead > sortSpan || ahead < -longestFirstGap):
-		f.head.time = f.next.time
-	case !first && last.Sub(f.next.time) <= sortSpan && (ahead > sortSpan || f.head.time.Before(last)):
-		f.head.time = last
-	default:
-		return
+	case first && contradicts(0) && contradicts(1):
+		return f.peeked[0].time
+	case first || at.Sub(last).Abs() <= sortSpan:
+		return at
 	}
-	if !f.head.untimed {
-		f.source.tally.wild++
+	if next, ok := f.peek(0); ok && last.Sub(next) <= sortSpan && (at.Sub(next) > sortSpan || at.Before(last)) {
+		return last
 	}
+	return at
 }

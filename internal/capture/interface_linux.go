@@ -66,6 +66,11 @@ func OpenInterface(name string, ring int, promiscuous bool) (*Interface, error) 
 // Close also ends promiscuous mode, as the process's end does.
 func (i *Interface) Close() { i.socket.Close() }
 
+func (i *Interface) isGone() bool {
+	_, err := netlink.LinkByIndex(i.index)
+	return errors.As(err, new(netlink.LinkNotFoundError))
+}
+
 func (s *Source) readInterface() error {
 	face, began := s.Interface, time.Now()
 	var stopAt, counted time.Time
@@ -83,7 +88,7 @@ func (s *Source) readInterface() error {
 			}
 			s.add(packet{time: now, link: face.link, data: data, length: info.Length})
 		case errors.Is(err, afpacket.ErrPoll): // it is down or has been, and the socket stays bound
-			if _, err := net.InterfaceByIndex(face.index); err != nil {
+			if face.isGone() {
 				s.tally.warn("the interface %s has gone; the results cover what came before", face.Name)
 				s.countDrops()
 				return nil

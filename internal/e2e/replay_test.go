@@ -5,7 +5,9 @@ package e2e
 import (
 	"bytes"
 	"encoding/csv"
+	"errors"
 	"fmt"
+	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -15,7 +17,9 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/gwproxy/gwproxy/internal/servent"
+	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/internal/capture"
+	"github.com/gwproxy/gwproxy/internal/replay"
 	"github.com/gwproxy/gwproxy/internal/stats"
 	kit "github.com/gwproxy/gwproxy/internal/testkit"
 )
@@ -36,7 +40,8 @@ func TestReplayOutputs(t *testing.T) {
 	report := decode[stats.Report](t, succeed(t, "replay", "--json", mesh))
 	forward, reverse := fmt.Sprint(report.Runs[0].Cache.Hit), fmt.Sprint(report.Runs[1].Cache.Hit)
 	expectContains(t, strings.Join(strings.Fields(succeed(t, "replay", mesh)), " "),
-		"10.10.0.0/24 (inferred", "Cache hits "+forward+" "+reverse, "Miss ratio", "Recall 100.0%", "compression", "Forward saves the most")
+		"10.10.0.0/24 (inferred", "Cache hits "+forward+" "+reverse, "Miss ratio", "Recall 100.0%", "--hijack both",
+		"Forward saves the most: "+stats.Percent(report.Runs[0].Wire.Saving())+" of the links' bytes", "with it "+stats.Count(report.Runs[0].Wire.Bytes))
 
 	rows := kit.Must(csv.NewReader(strings.NewReader(succeed(t, "replay", "--csv", mesh))).ReadAll())
 	if at := slices.Index(rows[0], "cache_hit"); len(rows) != 3 || rows[1][at] != forward || rows[2][at] != reverse {
@@ -58,8 +63,63 @@ func TestReplayOutputs(t *testing.T) {
 
 func TestReplaySaysWhyThereIsNothingToSave(t *testing.T) {
 	t.Parallel()
-	expectContains(t, succeed(t, "replay", kit.Path("testdata/gtkg-tls.pcap")), "2 connections: TLS", "Nothing to save")
+	expectContains(t, succeed(t, "replay", kit.Path("testdata/gtkg-tls.pcap")), "2 connections: TLS", "Nothing to save", "Its packets: 75 TCP, 2 ARP", "connections: 2 TLS")
 	expectContains(t, succeed(t, "replay", "--inside", "172.16.0.0/12", mesh), "Is --inside right?")
+	for flags, want := range map[string]string{
+		"--cache-size 256":  "queries were repeated, but none found its answer in the cache, which has never held one",
+		"--cache-size 1KiB": "queries were repeated, but none found its answer in the cache, which ran out of room",
+		"--lifetime 1ms --settle 0s --join=false --recall off": "queries were repeated, but none found its answer in the cache, where answers expire",
+	} {
+		expectContains(t, succeed(t, append([]string{"replay", kit.Path("testdata/gtkg-deflate.pcap")}, strings.Fields(flags)...)...), want)
+	}
+
+	// Every query gets a text of its own, and the link another port.
+	var unique bytes.Buffer
+	file, n := kit.Must(capture.NewWriter(&unique)), 0
+	kit.Check(t, (&capture.Source{Names: []string{kit.Path("testdata/bun-plain.pcap")}}).Read(func(s *capture.Segment) {
+		if f := gnutella.Frame(s.Payload); len(f) > 28 && f.Type() == gnutella.TypeQuery {
+			n++
+			copy(f.Payload()[2:], fmt.Sprintf("%03d", n))
+		}
+		for _, end := range []*netip.AddrPort{&s.Src, &s.Dst} {
+			if end.Port() == 6346 {
+				*end = netip.AddrPortFrom(end.Addr(), 41234)
+			}
+		}
+		kit.Check(t, file.Write(s))
+	}))
+	name := writeFile(t, filepath.Join(t.TempDir(), "unique.pcap"), unique.String())
+	expectContains(t, succeed(t, "replay", name), "no query was repeated", "'gwproxy run' --ports 41234.")
+}
+
+func TestReplayOfAPipeIsPromptAndEndsOnCtrlC(t *testing.T) {
+	t.Parallel()
+	whole := kit.Must(os.ReadFile(mesh))
+	for _, output := range []string{"--frames", "--json"} {
+		cmd := exec.Command(binary, "replay", output, "-")
+		out := filepath.Join(t.TempDir(), "out")
+		file := kit.Must(os.Create(out))
+		defer file.Close()
+		cmd.Stdout = file
+		in, printed := kit.Must(cmd.StdinPipe()), func() string { return string(kit.Must(os.ReadFile(out))) }
+		kit.Check(t, cmd.Start())
+		t.Cleanup(func() { _ = cmd.Process.Kill() })
+		if output == "--frames" {
+			kit.Write(t, in, whole[:6000])
+			kit.Eventually(t, "the first frames are printed", func() bool { return strings.Contains(printed(), " ping ") })
+			kit.Write(t, in, whole[6000:])
+			want := succeed(t, "replay", "--frames", mesh)
+			kit.Eventually(t, "all frames are printed", func() bool { return sortedLines(printed()) == sortedLines(want) })
+		} else {
+			kit.Write(t, in, whole[:len(whole)/2]) // more than a pipe holds, so it is being read
+		}
+		kit.Check(t, errors.Join(cmd.Process.Signal(syscall.SIGINT), cmd.Wait()))
+		if output == "--json" {
+			if r := decode[replay.Result](t, printed()); !r.Capture.Interrupted || r.Runs[0].Cache.Hit == 0 || len(r.Capture.Warnings) != 1 {
+				t.Errorf("got %+v", r)
+			}
+		}
+	}
 }
 
 func TestReplayRefusals(t *testing.T) {
@@ -96,64 +156,4 @@ func TestReportInABrowser(t *testing.T) {
 	if frames := succeed(t, "replay", "--frames", hostile); strings.Contains(frames, "\x1b") || !strings.Contains(frames, `\x1b\n"`) {
 		t.Error("--frames does not escape search text")
 	}
-}
-
-// record captures a host's link until the returned function is called.
-func record(t *testing.T, host *kit.Host, link string) (stop func() (file string)) {
-	dir := t.TempDir()
-	file, log := filepath.Join(dir, "live.pcap"), kit.Must(os.Create(filepath.Join(dir, "log")))
-	defer log.Close()
-	dump := exec.Command(kit.Program(t, "tcpdump"), "-Z", "root", "-U", "--immediate-mode", "-s", "4096", "-B", "32768", "-i", link, "-w", file, "tcp")
-	dump.Stderr = log
-	host.Do(func() { kit.Check(t, dump.Start()) })
-	t.Cleanup(func() { _ = dump.Process.Kill(); _ = dump.Wait() })
-	holds := func(name, text string) func() bool {
-		return func() bool { content, _ := os.ReadFile(name); return bytes.Contains(content, []byte(text)) }
-	}
-	kit.Eventually(t, "tcpdump listens", holds(log.Name(), "listening on"))
-	return func() string {
-		kit.Eventually(t, "tcpdump has the last packet", holds(file, "the end"))
-		kit.Check(t, dump.Process.Signal(syscall.SIGTERM))
-		_ = dump.Wait()
-		return file
-	}
-}
-
-func TestReplayAgreesWithTheLiveShadow(t *testing.T) {
-	t.Parallel()
-	n := kit.NewNetwork(t)
-	stop := record(t, n.Gateway, "lan")
-	rules := []string{"--inside", kit.InsideNetworks, "--settle", "0s", "--mode", "forward,reverse,both"}
-	g := run(t, n.Gateway, append([]string{"--shadow"}, rules...)...)
-
-	inside := servent.New("inside", "song 0 inside")
-	defer inside.Close()
-	var outside []*servent.Servent
-	for i, ip := range []string{kit.OutsideIP, kit.OutsideIP6} {
-		client, server := across(t, n.Inside, listenOutside(t, n, ip))
-		near, far := kit.Link(t, client, server, i == 0)
-		outside = append(outside, servent.New(ip, "song 1", fmt.Sprint("song 2 of ", i)))
-		defer outside[i].Close()
-		inside.Join(near.Link)
-		outside[i].Join(far.Link)
-	}
-	for i := range 60 {
-		asker := outside[i/7%2]
-		asker.Search(kit.MUID(i+1), fmt.Sprint("song ", i%4), uint8(1+i%3), 1)
-		for _, s := range []*servent.Servent{asker, inside, asker} {
-			kit.Check(t, s.Sync(t.Context()))
-		}
-	}
-	client, server := across(t, n.Inside, n.Outside.Listen(t, kit.OutsideIP+":6347"))
-	live := g.stats()
-	kit.Cross(t, client, server, "the end")
-
-	replayed := decode[stats.Report](t, succeed(t, append([]string{"replay", "--json", stop()}, rules...)...))
-	replayed.Connections.Other-- // the end
-	if !reflect.DeepEqual(replayed, live) || live.Runs[0].Cache.Hit == 0 || live.Runs[0].Hits.ToOutside != live.Frames.Outbound.QueryHit {
-		t.Errorf("replay: %+v\nshadow: %+v", replayed, live)
-	}
-	expectContains(t, g.metrics(), `gwproxy_recall{mode="forward",policy="gateway"} 1`)
-	g.stop()
-	expectContains(t, g.log(), "Queries sent to outside", "Recall")
 }

@@ -94,6 +94,10 @@ func New(open func(*Conn) Stream) *Assembler {
 
 // Advance tells the time. Segments do that too, so it is for when none come.
 func (a *Assembler) Advance(now time.Time) {
+	if due := a.now.Add(reorderWait); len(a.waiting) > 0 && now.After(due) { // not as late as now
+		a.now = due
+		a.sweep()
+	}
 	if now.After(a.now) {
 		a.now = now
 	}

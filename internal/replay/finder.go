@@ -39,7 +39,7 @@ func (f *finder) feed(p []byte) {
 	rest := f.held
 	for {
 		if !f.inStep {
-			if rest = f.search(rest); !f.inStep {
+			if rest = f.search(rest, len(p)); !f.inStep {
 				break
 			}
 		}
@@ -71,12 +71,13 @@ func (f *finder) follow(p []byte) (rest []byte) {
 	return p
 }
 
-// search returns the bytes from the first frame on, or else those that may yet begin one.
-func (f *finder) search(p []byte) (rest []byte) {
+// search returns the bytes from the first frame on, or else those that may yet begin one. p ends
+// with a segment of the given size.
+func (f *finder) search(p []byte, segment int) (rest []byte) {
 	for i := 0; i < len(f.leads) || f.findLead(p); {
 		l := &f.leads[i]
 		switch alive := l.advance(p); {
-		case l.frames == sureFrames, alive && l.next == len(p) && (i == 0 || l.telling):
+		case l.frames == sureFrames, alive && l.next == len(p) && (l.telling || l.start == len(p)-segment):
 			rest = p[l.start:]
 			f.inStep, f.tried, f.leads = true, 0, f.leads[:0]
 			return rest
@@ -141,7 +142,8 @@ func plausibleHeader(header gnutella.Frame) bool {
 	}
 	switch length := size - gnutella.HeaderSize; header.Type() {
 	case gnutella.TypePing:
-		return length <= 512
+		// With TTL 0 it is a real one seen a byte early, since MUIDs end in zero.
+		return length <= 512 && header.TTL() > 0
 	case gnutella.TypePong:
 		return length >= 14 && length <= 1024
 	case gnutella.TypePush:

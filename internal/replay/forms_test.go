@@ -5,9 +5,12 @@ import (
 	"compress/gzip"
 	"encoding/binary"
 	"fmt"
+	"maps"
+	"math"
 	"net/netip"
 	"reflect"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -35,9 +38,12 @@ var (
 	sll2     = framing{276, "TYPE" + string(make([]byte, 18))}
 )
 
+func withType(header string, v6 bool) []byte {
+	return []byte(strings.Replace(header, "TYPE", map[bool]string{false: "\x08\x00", true: "\x86\xDD"}[v6], 1))
+}
+
 func (l framing) wrap(s capture.Segment) []byte {
-	etherType := map[bool]string{false: "\x08\x00", true: "\x86\xDD"}[s.Src.Addr().Is6()]
-	frame := s.AppendIP(bytes.Replace([]byte(l.header), []byte("TYPE"), []byte(etherType), 1))
+	frame := s.AppendIP(withType(l.header, s.Src.Addr().Is6()))
 	if l.id == 1 {
 		frame = append(frame, bytes.Repeat([]byte{0xEE}, max(60-len(frame), 0))...)
 	}
@@ -52,10 +58,13 @@ func words(o order, values ...uint32) (out []byte) {
 }
 
 type pcapForm struct {
-	order order
-	link  framing
-	nano  bool
-	snap  int
+	order    order
+	link     framing
+	nano     bool
+	snap     int
+	modified bool
+	// packets, unless nil, makes each segment's frames.
+	packets func(capture.Segment) [][]byte
 }
 
 func (f pcapForm) write(segments []capture.Segment) []byte {
@@ -63,16 +72,25 @@ func (f pcapForm) write(segments []capture.Segment) []byte {
 	if f.nano {
 		magic, unit = 0xA1B23C4D, 1
 	}
+	var extra []byte
+	if f.modified {
+		magic, extra = 0xA1B2CD34, make([]byte, 8)
+	}
 	// The header's snap length is wrong on purpose: only the records' count.
 	out := slices.Concat(words(f.order, magic), f.order.AppendUint16(f.order.AppendUint16(nil, 2), 4), words(f.order, 0, 0, 40, f.link.id))
 	for _, s := range segments {
-		frame := f.link.wrap(s)
-		kept := frame
-		if f.snap > 0 {
-			kept = frame[:min(f.snap, len(frame))]
+		frames := [][]byte{f.link.wrap(s)}
+		if f.packets != nil {
+			frames = f.packets(s)
 		}
-		out = append(out, words(f.order, uint32(s.Time.Unix()), uint32(s.Time.Nanosecond()/unit), uint32(len(kept)), uint32(len(frame)))...)
-		out = append(out, kept...)
+		for _, frame := range frames {
+			kept := frame
+			if f.snap > 0 {
+				kept = frame[:min(f.snap, len(frame))]
+			}
+			out = append(out, words(f.order, uint32(s.Time.Unix()), uint32(s.Time.Nanosecond()/unit), uint32(len(kept)), uint32(len(frame)))...)
+			out = append(append(out, extra...), kept...)
+		}
 	}
 	return out
 }
@@ -163,9 +181,10 @@ func swapped(segments []capture.Segment) []capture.Segment {
 }
 
 func TestEveryFormOfAFileGivesTheSameResult(t *testing.T) {
+	t.Parallel()
 	clean := recording(t, "mixed-mesh.pcap")
-	want := replayed(t, pcap(clean))
-	wrapped := renumbered(clean, 0xFFFFFFF3)
+	want := forward(t, pcap(clean))
+	wrapping := renumbered(clean, 0xFFFFFFF3)
 	twice := func(_ int, s capture.Segment) []capture.Segment { return []capture.Segment{s, s} }
 	shuffled := slices.Clone(clean)
 	for chunk := range slices.Chunk(shuffled, 4) {
@@ -186,8 +205,8 @@ func TestEveryFormOfAFileGivesTheSameResult(t *testing.T) {
 		"duplicated":          {pcap(each(clean, twice))},
 		"written out of turn": {pcap(shuffled)},
 		"reordered":           {pcap(swapped(clean))},
-		"wrap, duplicated":    {pcap(each(wrapped, twice))},
-		"wrap, overlapping and backwards": {pcap(each(wrapped, func(_ int, s capture.Segment) []capture.Segment {
+		"wrap, duplicated":    {pcap(each(wrapping, twice))},
+		"wrap, overlapping and backwards": {pcap(each(wrapping, func(_ int, s capture.Segment) []capture.Segment {
 			if len(s.Payload) < 8 {
 				return []capture.Segment{s}
 			}
@@ -211,14 +230,36 @@ func TestEveryFormOfAFileGivesTheSameResult(t *testing.T) {
 		"VLAN": {1, "macmacmacmac\x81\x00\x00\x07TYPE"}, "two VLAN tags": {1, "macmacmacmac\x88\xA8\x00\x01\x81\x00\x00\x07TYPE"},
 		"PPPoE": {1, "macmacmacmac\x88\x64\x11\x00\x00\x01\x00\x00\x00\x21"}, "PPP": {9, "\xFF\x03\x00\x21"},
 		"SLL": {113, string(make([]byte, 14)) + "TYPE"}, "SLL2": sll2, "raw IP": rawIP, "raw IPv4": {228, ""},
+		"MPLS":  {1, "macmacmacmac\x88\x47\x00\x01\x01\x40"},
+		"NFLOG": {239, "\x02\x00\x00\x05\x07\x00\x0A\x00ab\x00\x00\xFF\xFF\x09\x00"}, "NFLOG, big-endian": {239, "\x02\x00\x00\x05\x00\x08\x00\x01\x08\x00\x01\x00\xFF\xFF\x00\x09"},
 		"BSD loopback": {0, "\x02\x00\x00\x00"}, "OpenBSD loopback": {108, "\x00\x00\x00\x02"},
 	} {
 		forms[name] = [][]byte{pcapForm{order: le, link: l}.write(clean)}
 	}
 	for name, files := range forms {
-		if got := replayed(t, files...); !reflect.DeepEqual(got.Report, want.Report) || len(got.Capture.Warnings) > 0 {
-			t.Errorf("%s:\n got %+v\nwant %+v", name, got, want)
+		got := forward(t, files...)
+		if strings.Contains(name, "overlapping") { // which has other writes, and twice the packets
+			if w := &got.Runs[0].Wire; math.Abs(*w.Saving()-*want.Runs[0].Wire.Saving()) < 0.001 && w.UncachedBytes == want.Runs[0].Wire.UncachedBytes {
+				*w = want.Runs[0].Wire
+			}
 		}
+		expectSame(t, name, got, want)
+	}
+}
+
+func forward(t *testing.T, files ...[]byte) Result {
+	t.Helper()
+	r, err := replayWith(t, Options{Setups: setups("safe", "forward")}, files...)
+	kit.Check(t, err)
+	return r
+}
+
+// expectSame takes some words of each warning that is due.
+func expectSame(t *testing.T, name string, got, want Result, warnings ...string) {
+	t.Helper()
+	unread := slices.Max(slices.Collect(maps.Values(got.Capture.Unread)))
+	if !reflect.DeepEqual(got.Report, want.Report) || unread > 0 || !slices.EqualFunc(got.Capture.Warnings, warnings, strings.Contains) {
+		t.Errorf("%s:\n got %+v\nwant %+v", name, got, want)
 	}
 }
 
@@ -228,6 +269,10 @@ func FuzzCapture(f *testing.F) {
 	c.say(1, kit.Hit(1, "a"))
 	f.Add(pcap(c.segments))
 	f.Add(pcapng(be, readdressed(c.segments, toIPv6), sll2, framing{1, "macmacmacmac\x81\x00\x00\x07TYPE"}))
+	f.Add(pcap(slices.Delete(slices.Clone(c.segments), 1, 5)))
+	for _, wrap := range tunnels(false) {
+		f.Add(wrapped(c.segments[2:], wrap, fragmented(40)))
+	}
 	f.Fuzz(func(t *testing.T, file []byte) {
 		cost.Check(t, file, func(p []byte) int {
 			_, _ = Run(&capture.Source{Names: []string{capture.Stdin}, Stdin: bytes.NewReader(p)}, Options{Setups: setups("paper", "both")})

@@ -189,7 +189,7 @@ func (l *link) end(from gnutella.End, why reassembly.Ending, at time.Time) {
 		l.noteFault(d, why)
 	}
 	if d.blind && d.faults == [reassembly.Over]bool{} && l.noteFault(d, reassembly.Gap) {
-		l.warn("the capture lacks the last frames of", from, "")
+		l.warn("the capture does not show the last frames of", from, "")
 	}
 	if why != reassembly.Over {
 		l.stop(from)
@@ -227,7 +227,7 @@ func (l *link) reportConflict() {
 
 func (l *link) warn(what string, from gnutella.End, more string) {
 	r := l.replay
-	r.warn("%s %v > %v after %.0f s%s", what, addressOf(l.conn, from), addressOf(l.conn, from.Other()), r.now.Sub(r.summary.Start).Seconds(), more)
+	r.warn("%s %v > %v after %.0f s%s", what, addressOf(l.conn, from), addressOf(l.conn, from.Other()), l.now.Sub(r.summary.Start).Seconds(), more)
 }
 
 func (l *link) side(end gnutella.End) engine.Side { return l.clientSide.Of(end) }

@@ -61,10 +61,14 @@ func (p *probe) feed(from gnutella.End, data []byte, at time.Time) (decided bool
 		held, sent[f.from] = held+len(f.frame), true
 	}
 	r.probing, p.held = r.probing+held-p.held, held
-	both := [2]bool{true, true}
-	return p.fed > maxProbed || r.probing > maxProbing && held > 1<<10 || len(p.found) >= 4*patientFrames ||
-		p.stream.Heard == both && (sent == both || len(p.found) >= patientFrames) && p.isGnutella() ||
-		p.flushes >= patientFrames && len(p.found) == 0
+	switch both := [2]bool{true, true}; {
+	case p.fed > maxProbed, r.probing > maxProbing && held > 1<<10, len(p.found) >= 4*patientFrames:
+		return true
+	case len(p.found) == 0:
+		return p.flushes >= patientFrames
+	default:
+		return p.stream.Heard == both && (sent == both || len(p.found) >= patientFrames) && p.isGnutella()
+	}
 }
 
 func (p *probe) lost(from gnutella.End) { p.finders[from].restart() }

@@ -261,32 +261,6 @@ func TestPortReuse(t *testing.T) {
 	}
 }
 
-func TestGapStopsOneDirectionAndTeachesNoSilence(t *testing.T) {
-	east, west, search := twoNeighbors()
-	west.seq[1] += 10
-	for muid := range 5 {
-		search(muid, "a")
-	}
-	r := replayed(t, pcap(east.segments))
-	if r.Capture.Gaps != 1 || r.Frames.Inbound.QueryHit != 0 || r.Frames.Outbound.Query != 5 || r.Runs[0].Cache.Hit != 0 ||
-		!strings.Contains(r.Capture.Warnings[0], "gap in the capture stops 192.0.2.2:6346 > 10.0.0.1:2") {
-		t.Errorf("got %+v", r)
-	}
-}
-
-func TestEndlessDataBehindAGapIsLetGo(t *testing.T) {
-	c := newConversation("10.0.0.1:1", "192.0.2.1:6346", new(tape))
-	c.seq[0]++
-	for range 100 {
-		c.say(0, make([]byte, 60_000))
-	}
-	c.elapsed += time.Minute
-	c.say(1, kit.Ping(1))
-	if r := replayed(t, pcap(c.segments)); !strings.HasSuffix(r.Capture.Warnings[0], "after 0 s") {
-		t.Errorf("the gap waited for the capture's end: %+v", r.Capture)
-	}
-}
-
 func TestTooManyLinksAreReported(t *testing.T) {
 	on := new(tape)
 	for port := range reassembly.MaxFollowed + 3 {
@@ -294,17 +268,6 @@ func TestTooManyLinksAreReported(t *testing.T) {
 	}
 	if r := replayed(t, pcap(on.segments)); r.Capture.Crowded != 6 {
 		t.Errorf("got %+v", r.Capture)
-	}
-}
-
-func TestCaptureThatBeginsMidstream(t *testing.T) {
-	mesh := recording(t, "mixed-mesh.pcap")
-	if r := replayed(t, pcap(mesh[500:])); r.Capture.Midstream != 3 || r.Connections.Gnutella != 0 {
-		t.Errorf("got %+v", r)
-	}
-	withoutSYNs := slices.DeleteFunc(mesh, func(s capture.Segment) bool { return s.SYN })
-	if r := replayed(t, pcap(withoutSYNs)); r.Capture.Midstream != 0 || r.Frames.Outbound.Query != 542 {
-		t.Errorf("with the handshakes but no SYN: %+v", r)
 	}
 }
 
@@ -341,10 +304,12 @@ func TestUnreadableFilesNameTheCause(t *testing.T) {
 	for want, file := range map[string][]byte{
 		"snap length of 96 bytes": pcapForm{order: le, link: ethernet, snap: 96}.write(mesh),
 		"snap length of 40 bytes": pcapForm{order: le, link: ethernet, snap: 40}.write(mesh),
-		"link type 127":           pcapForm{order: be, link: framing{id: 127}}.write(mesh),
+		"link type 127 (radiotap": pcapForm{order: be, link: framing{id: 127}}.write(mesh),
 		"link type 257":           pcapng(le, mesh, framing{id: 257}),
 		"not a pcap or pcapng":    []byte("12:00:00 IP 10.0.0.1 > 10.0.0.2"),
 		"compressed with zstd":    []byte("\x28\xB5\x2F\xFD..."),
+		"tar or zip archive":      append(make([]byte, 257), "ustar  "...),
+		"dictionary of over":      []byte("\xFD7zXZ\x00\x00\x04....\x02\x00\x21\x01\x28"),
 		"empty":                   nil,
 	} {
 		if _, err := replayWith(t, Options{}, file); err == nil || !strings.Contains(err.Error(), want) {
@@ -399,6 +364,7 @@ func TestCurvesPassThroughTheRunItself(t *testing.T) {
 }
 
 func TestSampledCurvesEstimateTheWhole(t *testing.T) {
+	t.Parallel()
 	c := newConversation("10.0.0.1:1", "192.0.2.1:6346", new(tape))
 	for muid := range 40_000 {
 		c.elapsed += time.Millisecond

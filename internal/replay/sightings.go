@@ -137,28 +137,33 @@ func (s *sighting) pair(other *sighting) (theirs [2]netip.AddrPort, common [2][]
 	return theirs, common
 }
 
-func (s *sighting) isTwinOf(other *sighting) bool {
-	theirs, common := s.pair(other)
-	client, server := s.ends[gnutella.Client], s.ends[gnutella.Server]
-	changed := gnutella.Client // the end that is known by two names
+// renamedEnd returns the end that a box between two sightings would have given another name.
+func (s *sighting) renamedEnd(theirs [2]netip.AddrPort) (_ gnutella.End, ok bool) {
+	client, server, theirClient, theirServer := s.ends[0], s.ends[1], theirs[0], theirs[1]
+	sameHost := client.Addr() == theirClient.Addr()
 	switch {
 	case s.ends == theirs: // the ports were used again
-		return false
-	case server == theirs[gnutella.Server] || server.Addr().IsLoopback() != theirs[gnutella.Server].Addr().IsLoopback():
-	case client == theirs[gnutella.Client] || s.framed && client.Addr() == theirs[gnutella.Client].Addr() && server.Addr() == theirs[gnutella.Server].Addr(),
-		client.Addr() == theirs[gnutella.Client].Addr() && !isPrivate(client.Addr()) && (isPrivate(server.Addr()) || isPrivate(theirs[gnutella.Server].Addr())):
-		changed = gnutella.Server
-	default:
-		return false
+		return 0, false
+	case server == theirServer, server.Addr().IsLoopback() != theirServer.Addr().IsLoopback(): // the second is --upstream
+		return gnutella.Client, true
+	case client == theirClient, s.framed && sameHost && server.Addr() == theirServer.Addr():
+		return gnutella.Server, true
 	}
-	a, b := s.ends[changed].Addr(), theirs[changed].Addr()
+	// A port that is forwarded to a proxy changes one end's address, and the other's port.
+	return gnutella.Server, sameHost && !isPrivate(client.Addr()) && (isPrivate(server.Addr()) || isPrivate(theirServer.Addr()))
+}
+
+func (s *sighting) isTwinOf(other *sighting) bool {
+	theirs, common := s.pair(other)
+	renamed, ok := s.renamedEnd(theirs)
+	a, b := s.ends[renamed].Addr(), theirs[renamed].Addr()
 	switch {
-	case a != b && networkOf(a).Contains(b): // two hosts of one site
+	case !ok, a != b && networkOf(a).Contains(b): // the second is two hosts of one site
 		return false
 	case a != b && s.first == other.first:
 		return true
 	case s.framed || other.framed: // a servent may send one frame to many, but two do not send the same
-		return common[changed] != nil
+		return common[renamed] != nil
 	}
 	return s.nests(other, common) || other.nests(s, mirrored(common))
 }

@@ -35,6 +35,7 @@ type opening struct {
 	handshake gnutella.Handshake
 	crossed   wire.Count
 	early     [2][]byte
+	latest    gnutella.End // to add to those
 	spoke     [2]bool
 	greeted   bool   // an end has begun as Gnutella does
 	probe     *probe // nil while the handshake is to be expected
@@ -70,30 +71,26 @@ func (s *stream) watch(from gnutella.End, p []byte, at time.Time) {
 	if !o.spoke[from] {
 		o.spoke[from] = true
 		s.replay.sightings.spoke(s.sighting, from, p)
-		// With a greeting, no more than the SYN is missing.
-		if o.greeted = o.greeted || bytes.HasPrefix(p, []byte("GNUTELLA")); s.Midstream && from == gnutella.Client && bytes.HasPrefix(p, []byte("GNUTELLA CONNECT")) {
-			o.probe = nil
+		o.greeted = o.greeted || bytes.HasPrefix(p, []byte("GNUTELLA"))
+		if s.Midstream && from == gnutella.Client && bytes.HasPrefix(p, []byte("GNUTELLA CONNECT")) {
+			o.probe = nil // no more than the SYN is missing
 		}
 	}
 	n := o.handshake.Feed(from, p)
-	// The middle of a link can begin with any byte, but hardly with a request or a hello.
-	if protocol := o.handshake.Protocol(); o.probe != nil && (!s.Midstream || protocol != gnutella.HTTP && !isTLS(p)) {
-		if o.probe.feed(from, p, at) {
-			s.settle(at)
-		}
-		return
-	} else if o.probe != nil {
-		s.settleAs(map[bool]gnutella.Protocol{true: gnutella.HTTP, false: gnutella.TLS}[protocol == gnutella.HTTP], at)
-		return
+	if o.probe == nil {
+		o.crossed, o.early[from], o.latest = o.crossed.Plus(wire.Write(n)), append(o.early[from], p[n:]...), from
 	}
-	o.crossed, p = o.crossed.Plus(wire.Write(n)), p[n:]
-	if o.handshake.Protocol() == gnutella.Undecided && len(o.early[from])+len(p) <= maxEarly {
-		o.early[from] = append(o.early[from], p...)
-		return
-	}
-	if s.settle(at); s.link != nil {
-		s.link.data(from.Other(), o.early[from.Other()], at)
-		s.link.data(from, p, at)
+	switch protocol := o.handshake.Protocol(); {
+	case o.probe == nil && protocol == gnutella.Undecided && len(o.early[from]) <= maxEarly:
+	case o.probe == nil:
+		s.settle(at)
+	// The middle of a link can begin with any byte, but hardly with a request or a record.
+	case s.Midstream && protocol == gnutella.HTTP:
+		s.settleAs(protocol, at)
+	case s.Midstream && o.probe.fed == 0 && isTLS(p):
+		s.settleAs(gnutella.TLS, at)
+	case o.probe.feed(from, p, at):
+		s.settle(at)
 	}
 }
 
@@ -151,8 +148,11 @@ func (s *stream) settleAs(protocol gnutella.Protocol, at time.Time) {
 	case protocol != gnutella.Other:
 	case servents && s.Heard != [2]bool{true, true}:
 		r.summary.OneWay++
-		src := s.address(map[bool]gnutella.End{true: gnutella.Server}[s.Heard[gnutella.Client]])
-		r.warn("one direction is missing: there is no packet from %v on its link. Capture with a filter that takes both, such as 'tcp', and name both files of a tap", src)
+		unheard := s.Client
+		if s.Heard[gnutella.Client] {
+			unheard = s.Server
+		}
+		r.warn("one direction is missing: there is no packet from %v on its link. Capture with a filter that takes both, such as 'tcp', and name both files of a tap", unheard)
 	case o.probe != nil && o.probe.deflated():
 		r.summary.DeflatedMidstream++
 		fallthrough
@@ -164,8 +164,8 @@ func (s *stream) settleAs(protocol gnutella.Protocol, at time.Time) {
 // opener is the client or, with no sign of that, the end whose port looks less like a listener's.
 func (s *stream) opener() gnutella.End {
 	const firstEphemeral = 32768
-	listens := func(a netip.AddrPort) bool { return a.Port() == usualPort || a.Port() < firstEphemeral }
-	if s.Midstream && s.sighting.framed && s.Server.Port() != usualPort && listens(s.Client) && (s.Client.Port() == usualPort || !listens(s.Server)) {
+	client, server := s.Client.Port(), s.Server.Port()
+	if s.Midstream && s.sighting.framed && server != usualPort && (client == usualPort || client < firstEphemeral && server >= firstEphemeral) {
 		return gnutella.Server
 	}
 	return gnutella.Client
@@ -182,6 +182,8 @@ func (s *stream) openLink(o *opening, clientSide engine.Side, at time.Time) {
 	s.Link, s.link = true, r.newLink(s.Conn, ends, clientSide, clientSide.Of(opener), at)
 	if o.probe == nil {
 		s.link.begin(&o.handshake, o.crossed)
+		s.link.data(o.latest.Other(), o.early[o.latest.Other()], at)
+		s.link.data(o.latest, o.early[o.latest], at)
 	} else {
 		r.summary.WithoutHandshake++
 		r.warn("the handshake of %v > %v was not seen, so it is read from its first whole frame", s.address(opener), s.address(opener.Other()))

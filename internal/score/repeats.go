@@ -11,7 +11,7 @@ import (
 
 const maxUnrepeated = 1 << 16 // searches from one side; after that many, nobody looks
 
-// repeats finds out whether any neighbor was sent one text in two searches, whatever a cache
+// repeats finds out whether any neighbor was asked one question by two searches, whatever a cache
 // made of them.
 type repeats struct {
 	over  atomic.Bool
@@ -25,7 +25,11 @@ func (r *repeats) see(seed maphash.Seed, neighbor host, f gnutella.Frame) {
 		return
 	}
 	query, _ := gnutella.ParseQuery(f.Payload())
-	key := maphash.Comparable(seed, neighbor) ^ maphash.Bytes(seed, gnutella.AppendFolded(nil, query.Text))
+	question, err := query.AppendVariant(gnutella.AppendFolded(nil, query.Text))
+	if err != nil {
+		return
+	}
+	key := maphash.Comparable(seed, neighbor) ^ maphash.Bytes(seed, question)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	muid, seen := r.first[key]

@@ -76,7 +76,7 @@ type Run struct {
 	// EstimatedRecall is the cache's own measure of Recall, or nil while it has none.
 	EstimatedRecall *float64 `json:"estimated_recall"`
 	Checks          Checks   `json:"checks"`
-	// Repeated says whether any neighbor was sent a text twice in a cached direction. It is nil
+	// Repeated says whether any neighbor was asked a question twice that can be cached. It is nil
 	// where that is unknown.
 	Repeated *bool `json:"repeated"`
 }

@@ -99,7 +99,7 @@ func Percent(share *float64) string {
 	if share == nil {
 		return "-"
 	}
-	return fmt.Sprintf("%.1f%%", 100**share)
+	return strings.Replace(fmt.Sprintf("%.1f%%", 100**share), "-0.0", "0.0", 1)
 }
 
 // wrap breaks a paragraph into lines for a terminal.

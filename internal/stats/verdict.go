@@ -42,8 +42,8 @@ func (r Report) Answered() bool {
 
 func (r Report) any(holds func(Run) bool) bool { return slices.ContainsFunc(r.Runs, holds) }
 
-// NoneRepeated reports whether it is known that no query was repeated.
-func (r Report) NoneRepeated() bool {
+// noneRepeated reports whether it is known that no query was repeated.
+func (r Report) noneRepeated() bool {
 	return !r.any(func(run Run) bool { return run.Repeated == nil || *run.Repeated })
 }
 
@@ -59,7 +59,9 @@ func (r Report) whyNoSaving(best Run) string {
 		return "no query crossed in a direction that is cached"
 	case !r.any(func(run Run) bool { return run.Cache.Cacheable() > 0 }):
 		return "no query can be cached"
-	case r.NoneRepeated():
+	case r.noneRepeated() && r.any(func(run Run) bool { return run.Cache.Bypass > 0 }):
+		return "of those that can be cached, no query was repeated to the same neighbor"
+	case r.noneRepeated():
 		return "no query was repeated to the same neighbor"
 	}
 	why := "no query found its answer in the cache"
@@ -69,6 +71,8 @@ func (r Report) whyNoSaving(best Run) string {
 	switch {
 	case r.any(func(run Run) bool { return run.Removed["evicted"] > 0 }):
 		return why + ", which ran out of room. Raise --cache-size or --cache-hits"
+	case !r.any(func(run Run) bool { return run.Stored.Entries > 0 || run.Removed["expired"]+run.Removed["purged"] > 0 }):
+		return why + ", which has never held one. Check --cache-size"
 	case r.any(func(run Run) bool { return run.Removed["expired"] > 0 }):
 		return why + ", where answers expire after --lifetime"
 	}

@@ -164,7 +164,7 @@ func (s *Stream) count(crossed Count) {
 		}
 		bytes := float64(w.size)
 		if s.deflated {
-			bytes = s.deflatedSize(w, actual, float64(crossed.Bytes))
+			bytes = s.deflatedSize(i, float64(crossed.Bytes))
 		}
 		packets := Write(int(bytes + 0.5)).Packets
 		if s.writer == Servent && crossed.Bytes > 0 { // it may have sent smaller ones than it could
@@ -176,7 +176,8 @@ func (s *Stream) count(crossed Count) {
 }
 
 // deflatedSize returns what an alternative's write takes on the wire, given what the actual one took.
-func (s *Stream) deflatedSize(w, actual *write, took float64) float64 {
+func (s *Stream) deflatedSize(alternative int, took float64) float64 {
+	w, actual := &s.taken[alternative], &s.taken[len(s.taken)-1]
 	scaled, how := float64(w.size), more
 	switch {
 	case actual.size > 0:
@@ -189,7 +190,7 @@ func (s *Stream) deflatedSize(w, actual *write, took float64) float64 {
 	} else if w.size < actual.size {
 		how = less
 	}
-	correction := &s.meter.corrections[s.writer][how]
+	correction := &s.meter.alternatives[alternative].corrections[s.writer][how]
 	if s.compressors == nil {
 		return correction.apply(scaled)
 	}

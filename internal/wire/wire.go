@@ -35,12 +35,12 @@ type Meter struct {
 	alternatives []estimate
 	unsampled    uint64
 	places       [writers]int // left in the sample
-	corrections  [writers][changes]correction
 }
 
 type estimate struct {
-	bytes   float64
-	packets uint64
+	bytes       float64
+	packets     uint64
+	corrections [writers][changes]correction
 }
 
 // NewMeter returns a meter that compresses at most sample streams of each writer at a time.
@@ -66,7 +66,8 @@ func (m *Meter) Totals() Totals {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	t := Totals{Real: m.real, Unsampled: m.unsampled}
-	for _, e := range m.alternatives {
+	for i := range m.alternatives {
+		e := &m.alternatives[i]
 		t.Alternatives = append(t.Alternatives, Count{uint64(e.bytes + 0.5), e.packets})
 	}
 	return t
