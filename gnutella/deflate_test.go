@@ -206,7 +206,7 @@ func TestCodesAreCompleteAndWithinTheirLimit(t *testing.T) {
 			uses[i] = a
 		}
 		for _, longest := range []uint8{7, 15} {
-			assignLengths(codes, uses, longest)
+			new(tree).assignLengths(codes, uses, longest)
 			filled := 0
 			for symbol, c := range codes {
 				if c.count > longest || uses[symbol] > 0 && c.count == 0 {

@@ -43,6 +43,19 @@ type codeTables struct {
 	runs                []run
 	runCodes            [len(runOrder)]code
 	runsListed          int
+
+	// Room that would double the stack of every link's goroutine.
+	tree
+	uses    [len(blockCodes{})]uint32
+	lengths blockCodes
+}
+
+// A tree is room to build Huffman's in.
+type tree struct {
+	leaves  [literalSymbols]uint32
+	weights [2 * literalSymbols]uint32
+	parents [2 * literalSymbols]uint16
+	depths  [2 * literalSymbols]uint8
 }
 
 // A run describes the lengths of some codes: one as it is, or several by a symbol from 16 on.
@@ -55,14 +68,15 @@ var (
 
 // fit makes the codes, and reports whether they beat the fixed ones, description included.
 func (t *codeTables) fit(tokens []token) bool {
-	var uses [len(t.codes)]uint32
+	uses := t.uses[:]
+	clear(uses)
 	for _, token := range tokens {
 		if uses[token.symbol]++; token.symbol > endOfBlock {
 			uses[literalSymbols+int(token.distanceSymbol)]++
 		}
 	}
-	t.literals = assignLengths(t.codes[:literalSymbols], uses[:literalSymbols], 15)
-	t.distances = assignLengths(t.codes[literalSymbols:], uses[literalSymbols:], 15)
+	t.literals = t.assignLengths(t.codes[:literalSymbols], uses[:literalSymbols], 15)
+	t.distances = t.assignLengths(t.codes[literalSymbols:], uses[literalSymbols:], 15)
 	saved := -t.planDescription()
 	for symbol, n := range uses {
 		saved += int(n) * (int(fixedCodes[symbol].count) - int(t.codes[symbol].count))
@@ -72,8 +86,7 @@ func (t *codeTables) fit(tokens []token) bool {
 
 // planDescription returns its size in bits.
 func (t *codeTables) planDescription() (size int) {
-	var room [len(t.codes)]code
-	rest := append(append(room[:0], t.codes[:t.literals]...), t.codes[literalSymbols:][:t.distances]...)
+	rest := append(append(t.lengths[:0], t.codes[:t.literals]...), t.codes[literalSymbols:][:t.distances]...)
 	var uses [len(runOrder)]uint32
 	t.runs = t.runs[:0]
 	for previous := uint8(0); len(rest) > 0; {
@@ -96,7 +109,7 @@ func (t *codeTables) planDescription() (size int) {
 		uses[r.symbol]++
 		t.runs, rest, previous = append(t.runs, r), rest[n:], length
 	}
-	assignLengths(t.runCodes[:], uses[:], 7)
+	t.assignLengths(t.runCodes[:], uses[:], 7)
 	t.runsListed = 4
 	for i, symbol := range runOrder {
 		if size += int(uses[symbol]) * int(t.runCodes[symbol].count+repeatBits[symbol]); t.runCodes[symbol].count > 0 {
@@ -125,10 +138,9 @@ func (t *codeTables) describe(w *bitWriter) {
 
 // assignLengths gives each symbol in use its length in a Huffman code, and returns how many
 // symbols there are up to the last of them.
-func assignLengths(codes []code, uses []uint32, longest uint8) (count int) {
+func (t *tree) assignLengths(codes []code, uses []uint32, longest uint8) (count int) {
 	const symbolBits = 9
-	var room [literalSymbols]uint32
-	leaves, unused := room[:0], len(uses)
+	leaves, unused := t.leaves[:0], len(uses)
 	for _, n := range uses {
 		unused -= int(min(n, 1))
 	}
@@ -146,12 +158,11 @@ func assignLengths(codes []code, uses []uint32, longest uint8) (count int) {
 	clear(codes)
 	// Making the weights more alike until the tree fits loses little, and is rarely needed.
 	for flatten := 0; ; flatten++ {
-		var weights [2 * literalSymbols]uint32
+		clear(t.weights[:])
 		for i, leaf := range leaves {
-			weights[i] = max(leaf>>symbolBits>>flatten, 1)
+			t.weights[i] = max(leaf>>symbolBits>>flatten, 1)
 		}
-		depths := treeDepths(weights[:2*len(leaves)-1])
-		if slices.Max(depths[:len(leaves)]) <= longest {
+		if depths := t.build(len(leaves)); slices.Max(depths) <= longest {
 			for i, leaf := range leaves {
 				codes[leaf&(1<<symbolBits-1)].count = depths[i]
 			}
@@ -160,11 +171,11 @@ func assignLengths(codes []code, uses []uint32, longest uint8) (count int) {
 	}
 }
 
-// treeDepths builds Huffman's tree. weights has the leaves in rising order, and then room for
-// the inner nodes, which also arise in that order.
-func treeDepths(weights []uint32) (depths [2 * literalSymbols]uint8) {
-	var parents [len(depths)]uint16
-	leaves := (len(weights) + 1) / 2
+// build returns the leaves' depths. Their weights come first, in rising order, and the inner
+// nodes follow, since they also arise in that order.
+func (t *tree) build(leaves int) []uint8 {
+	weights, parents, depths := t.weights[:2*leaves-1], &t.parents, &t.depths
+	depths[len(weights)-1] = 0
 	for node, leaf, inner := leaves, 0, leaves; node < len(weights); node++ {
 		for range 2 {
 			lightest := &inner
@@ -179,7 +190,7 @@ func treeDepths(weights []uint32) (depths [2 * literalSymbols]uint8) {
 	for node := len(weights) - 2; node >= 0; node-- {
 		depths[node] = depths[parents[node]] + 1
 	}
-	return depths
+	return depths[:leaves]
 }
 
 // assignBits numbers codes of known lengths as RFC 1951, section 3.2.2 does.

@@ -7,7 +7,11 @@ import (
 
 // A Reader's own buffer is small, so that an idle link is cheap. While its input
 // keeps that full, or for a larger frame, it borrows one that holds any frame.
-const readSize = 4 << 10
+const (
+	readSize = 4 << 10
+	// An inflater has buffers of its own, so a read from it costs no system call.
+	inflatedReadSize = 1 << 10
+)
 
 var largeBuffers = sync.Pool{New: func() any { return new([HeaderSize + MaxPayload]byte) }}
 
@@ -45,7 +49,11 @@ type Reader struct {
 // NewReader reads frames from src. sizeFlags is the sender's
 // [Servent.SizeFlags].
 func NewReader(src io.Reader, sizeFlags bool) *Reader {
-	buf := make([]byte, 0, readSize)
+	return newReader(src, sizeFlags, readSize)
+}
+
+func newReader(src io.Reader, sizeFlags bool, size int) *Reader {
+	buf := make([]byte, 0, size)
 	return &Reader{src: src, sizeFlags: sizeFlags, usual: buf, buf: buf}
 }
 
@@ -56,7 +64,7 @@ func (s Servent) Frames(body io.Reader) (*Reader, *Inflater) {
 		return NewReader(body, s.SizeFlags), nil
 	}
 	inflater := NewInflater(body)
-	return NewReader(inflater, s.SizeFlags), inflater
+	return newReader(inflater, s.SizeFlags, inflatedReadSize), inflater
 }
 
 // Next returns the next piece, valid until the following call. It reads from
@@ -117,7 +125,7 @@ func (r *Reader) stream(held []byte, first bool) Piece {
 // fill reads once, into a buffer with room for need unreturned bytes.
 func (r *Reader) fill(need int) {
 	held := r.buf[r.next:]
-	switch large := need > readSize || r.busy; {
+	switch large := need > cap(r.usual) || r.busy; {
 	case large && r.borrowed == nil:
 		r.borrowed = largeBuffers.Get().(*[HeaderSize + MaxPayload]byte)
 		r.buf = r.borrowed[:0]

@@ -41,7 +41,8 @@ type pump struct {
 func newPump(c *connection, from gnutella.End, early []byte) *pump {
 	return &pump{
 		conn: c, src: c.legs[from], socket: newSocket(c.legs[from]), servent: c.servents[from], side: c.side(from),
-		onward: c.outlets[from.Other()], back: c.outlets[from], early: early,
+		onward: c.outlets[from.Other()], back: c.outlets[from],
+		early: append([]byte(nil), early...), // without the buffer that it was read into
 	}
 }
 
