@@ -12,6 +12,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"runtime/debug"
 	"strconv"
 	"syscall"
 	"time"
@@ -79,6 +80,9 @@ func recompression() {
 
 // timed runs a command, and returns its seconds and its peak memory in MB.
 func timed(name string, args ...string) (seconds, megabytes float64) {
+	// A child's peak starts at its parent's, which an earlier load may have raised.
+	debug.FreeOSMemory()
+	check(os.WriteFile("/proc/self/clear_refs", []byte("5"), 0))
 	cmd, began := exec.Command(name, args...), time.Now()
 	check(cmd.Run())
 	return time.Since(began).Seconds(), float64(cmd.ProcessState.SysUsage().(*syscall.Rusage).Maxrss) / 1e3
