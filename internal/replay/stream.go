@@ -186,7 +186,6 @@ func (s *stream) openLink(o *opening, clientSide engine.Side, at time.Time) {
 		s.link.data(o.latest, o.early[o.latest], at)
 	} else {
 		r.summary.WithoutHandshake++
-		r.warn("the handshake of %v > %v was not seen, so it is read from its first whole frame", s.address(opener), s.address(opener.Other()))
 		s.link.takeOver(o.probe)
 	}
 	for _, end := range bothEnds {

@@ -91,6 +91,9 @@ func (r *Replay) summarize() Summary {
 	s.Seconds, s.Ports = r.now.Sub(s.Start).Seconds(), append([]uint16{}, s.Ports...)
 	s.Inside, s.InsideInferred = append([]netip.Prefix{}, r.inside.networks...), r.inside.inferring
 	s.Warnings = append(append([]string{}, t.Warnings...), s.Warnings...)
+	if s.WithoutHandshake > 0 {
+		s.Warnings = append(s.Warnings, "the handshake was not seen on "+stats.Counted(s.WithoutHandshake, "link")+", so reading began at the first whole frame")
+	}
 	if t.Cut > 0 {
 		s.Warnings = append(s.Warnings, snapAdvice(t))
 	}

@@ -42,8 +42,8 @@ func Compare(runs []Run) [][]Row {
 		heads,
 		{
 			row("WAN bytes saved", func(r Run) string { return Percent(r.Wire.Saving()) }),
-			count("  without the cache", func(r Run) uint64 { return r.Wire.UncachedBytes }),
-			count("  with it", func(r Run) uint64 { return r.Wire.Bytes }),
+			count("WAN bytes without the cache", func(r Run) uint64 { return r.Wire.UncachedBytes }),
+			count("WAN bytes with it", func(r Run) uint64 { return r.Wire.Bytes }),
 			row("WAN packets saved", func(r Run) string { return Percent(cut(r.Wire.Packets, r.Wire.UncachedPackets)) }),
 		},
 		flow("Queries", func(r Run) Flow { return r.Queries }),
