@@ -30,7 +30,7 @@ type posting[V any] struct {
 
 // Weigh returns about how many bytes an index holds for a name, apart from its value.
 func Weigh(name string) int {
-	const item, eachWord = 192, 136
+	const item, eachWord = 192, 160
 	return item + 2*len(name) + eachWord*min(len(Keywords(name)), maxWords)
 }
 
