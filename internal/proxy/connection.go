@@ -200,7 +200,7 @@ func (c *connection) abort() {
 func (c *connection) close() {
 	c.opening.timer.Stop()
 	if c.link != nil {
-		c.closeAccount()
+		_ = c.guard(func() error { c.closeAccount(); return nil })
 	}
 	c.server.census.unlist(c)
 	if c.link != nil {
