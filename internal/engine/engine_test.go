@@ -150,11 +150,13 @@ func FuzzEngine(f *testing.F) {
 	hit[15] = 1
 	f.Add(bytes.Join([][]byte{queryFor("a"), hit, late}, nil), true)
 	f.Fuzz(func(t *testing.T, stream []byte, safe bool) {
-		cost.Check(t, stream, func(p []byte) int { playStream(t, bytes.Clone(p), safe); return 0 })
+		playStream(t, bytes.Clone(stream), safe, 1)
+		// Reviews and counters cost by the clock, of which a long input holds days, and not by the frame.
+		cost.Check(t, stream, func(p []byte) int { playStream(t, bytes.Clone(p), safe, 256); return 0 })
 	})
 }
 
-func playStream(t *testing.T, stream []byte, safe bool) {
+func playStream(t *testing.T, stream []byte, safe bool, lookEvery int) {
 	rules := must(Profile(map[bool]string{true: "safe", false: "paper"}[safe]))
 	rules.Bytes, rules.Misses = 4000, 4
 	e := New(Config{Mode: Both, Rules: rules, Policy: gateway.Policy{}, Parallel: safe})
@@ -167,9 +169,8 @@ func playStream(t *testing.T, stream []byte, safe bool) {
 		from := Side(f[15] & 1)
 		f[15] &^= 1
 		r.now = r.now.Add(time.Duration(f[15]) * time.Second / 4)
-		// Reviews and counters cost by the clock, of which a long input holds days, and not by the frame.
 		played++
-		looked := played < 16 || played%256 == 0
+		looked := played < 16 || played%lookEvery == 0
 		if looked {
 			e.Advance(r.now)
 		}
