@@ -68,6 +68,17 @@ type Conn struct {
 	Link bool
 }
 
+// Address returns one end's.
+func (c *Conn) Address(end gnutella.End) netip.AddrPort {
+	if end == gnutella.Client {
+		return c.Client
+	}
+	return c.Server
+}
+
+// HeardBoth reports whether the capture has both directions.
+func (c *Conn) HeardBoth() bool { return c.Heard[gnutella.Client] && c.Heard[gnutella.Server] }
+
 // flow names a connection in both directions.
 type flow struct{ low, high netip.AddrPort }
 

@@ -34,6 +34,8 @@ type direction struct {
 	faults   [reassembly.Over]bool
 }
 
+func (d *direction) stopped() bool { return d.decoder == nil && d.finder == nil }
+
 func (r *Replay) newLink(c *reassembly.Conn, ends [2]engine.Endpoint, clientSide, openedFrom engine.Side, at time.Time) *link {
 	l := &link{conn: c, replay: r, clientSide: clientSide, scored: []*score.Link{r.scorer.Open(ends)}, since: at, now: at}
 	if r.Insight != nil {
@@ -83,7 +85,7 @@ func (l *link) receive(from gnutella.End, bytes int) {
 
 func (l *link) data(from gnutella.End, p []byte, at time.Time) {
 	d := &l.directions[from]
-	if l.now = at; d.decoder == nil && d.finder == nil || len(p) == 0 {
+	if l.now = at; d.stopped() || len(p) == 0 {
 		return
 	}
 	l.receive(from, len(p))
@@ -123,7 +125,7 @@ func (l *link) piece(from gnutella.End, piece gnutella.Piece, seen time.Time) {
 		l.info.Queries++
 	}
 	if r.Message != nil {
-		r.Message(Message{At: seen, Src: addressOf(l.conn, from), Dst: addressOf(l.conn, from.Other()), From: side, Frame: f})
+		r.Message(Message{At: seen, Src: l.conn.Address(from), Dst: l.conn.Address(from.Other()), From: side, Frame: f})
 	}
 }
 
@@ -140,7 +142,7 @@ func (l *link) blind(from gnutella.End, since time.Time) {
 // lost reports whether the direction can go on. A deflated one refers back to what is missing.
 func (l *link) lost(from gnutella.End, why reassembly.Ending, since time.Time) bool {
 	d := &l.directions[from]
-	if d.decoder == nil && d.finder == nil {
+	if d.stopped() {
 		return false
 	}
 	l.blind(from, since)
@@ -182,7 +184,7 @@ func (l *link) noteFault(d *direction, why reassembly.Ending) (first bool) {
 func (l *link) end(from gnutella.End, why reassembly.Ending, at time.Time) {
 	d := &l.directions[from]
 	l.reportConflict()
-	if l.now = at; d.decoder == nil && d.finder == nil {
+	if l.now = at; d.stopped() {
 		return
 	}
 	if why == reassembly.Crowded {
@@ -212,7 +214,7 @@ func (l *link) stop(from gnutella.End) {
 	for _, scored := range l.scored {
 		scored.Hangup(l.side(from), l.now)
 	}
-	if other.decoder == nil && other.finder == nil {
+	if other.stopped() {
 		delete(l.replay.links, l)
 	}
 }
@@ -227,7 +229,7 @@ func (l *link) reportConflict() {
 
 func (l *link) warn(what string, from gnutella.End, more string) {
 	r := l.replay
-	r.warn("%s %v > %v after %.0f s%s", what, addressOf(l.conn, from), addressOf(l.conn, from.Other()), l.now.Sub(r.summary.Start).Seconds(), more)
+	r.warn("%s %v > %v after %.0f s%s", what, l.conn.Address(from), l.conn.Address(from.Other()), l.now.Sub(r.summary.Start).Seconds(), more)
 }
 
 func (l *link) side(end gnutella.End) engine.Side { return l.clientSide.Of(end) }

@@ -61,13 +61,13 @@ func (p *probe) feed(from gnutella.End, data []byte, at time.Time) (decided bool
 		held, sent[f.from] = held+len(f.frame), true
 	}
 	r.probing, p.held = r.probing+held-p.held, held
-	switch both := [2]bool{true, true}; {
+	switch {
 	case p.fed > maxProbed, r.probing > maxProbing && held > 1<<10, len(p.found) >= 4*patientFrames:
 		return true
 	case len(p.found) == 0:
 		return p.flushes >= patientFrames
 	default:
-		return p.stream.Heard == both && (sent == both || len(p.found) >= patientFrames) && p.isGnutella()
+		return p.stream.HeardBoth() && (sent[gnutella.Client] && sent[gnutella.Server] || len(p.found) >= patientFrames) && p.isGnutella()
 	}
 }
 

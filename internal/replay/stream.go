@@ -2,7 +2,6 @@ package replay
 
 import (
 	"bytes"
-	"net/netip"
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
@@ -106,7 +105,7 @@ func (s *stream) settle(at time.Time) {
 	switch {
 	case o.probe == nil:
 		s.settleAs(o.handshake.Protocol(), at)
-	case o.probe.isGnutella() && s.Heard == [2]bool{true, true}:
+	case o.probe.isGnutella() && s.HeardBoth():
 		s.settleAs(gnutella.Gnutella, at)
 	default:
 		s.settleAs(gnutella.Other, at)
@@ -125,7 +124,7 @@ func (s *stream) settleAs(protocol gnutella.Protocol, at time.Time) {
 		return
 	}
 	opener := s.opener()
-	client, server := s.address(opener).Addr(), s.address(opener.Other()).Addr()
+	client, server := s.Address(opener).Addr(), s.Address(opener.Other()).Addr()
 	servents := o.greeted || o.probe != nil && o.probe.isGnutella()
 	if r.survey != nil {
 		if servents {
@@ -146,7 +145,7 @@ func (s *stream) settleAs(protocol gnutella.Protocol, at time.Time) {
 	case protocol == gnutella.Gnutella:
 		s.openLink(o, side.Of(opener), at)
 	case protocol != gnutella.Other:
-	case servents && s.Heard != [2]bool{true, true}:
+	case servents && !s.HeardBoth():
 		r.summary.OneWay++
 		unheard := s.Client
 		if s.Heard[gnutella.Client] {
@@ -178,7 +177,7 @@ func (s *stream) openLink(o *opening, clientSide engine.Side, at time.Time) {
 		ends[clientSide], ends[clientSide.Other()] = engine.Endpoint{Addr: s.Client}, engine.Endpoint{Addr: s.Server}
 	}
 	opener := s.opener()
-	r.summary.notePort(s.address(opener.Other()).Port(), clientSide.Of(opener))
+	r.summary.notePort(s.Address(opener.Other()).Port(), clientSide.Of(opener))
 	s.Link, s.link = true, r.newLink(s.Conn, ends, clientSide, clientSide.Of(opener), at)
 	if o.probe == nil {
 		s.link.begin(&o.handshake, o.crossed)
@@ -234,13 +233,4 @@ func (s *stream) End(from gnutella.End, why reassembly.Ending, at time.Time) {
 	if s.ended[from] = true; s.link != nil {
 		s.link.end(from, why, at)
 	}
-}
-
-func (s *stream) address(end gnutella.End) netip.AddrPort { return addressOf(s.Conn, end) }
-
-func addressOf(c *reassembly.Conn, end gnutella.End) netip.AddrPort {
-	if end == gnutella.Client {
-		return c.Client
-	}
-	return c.Server
 }

@@ -14,8 +14,8 @@ import (
 // usualPort is the one that a gateway takes unless it is told otherwise.
 const usualPort = 6346
 
-// MaxPorts bounds those that a summary lists.
-const MaxPorts = 64
+// maxPorts bounds those that a summary lists.
+const maxPorts = 64
 
 // maxNamedFaults bounds the warnings that name a link. The rest are only counted.
 const maxNamedFaults = 10
@@ -65,7 +65,7 @@ type Summary struct {
 }
 
 func (s *Summary) notePort(port uint16, openedFrom engine.Side) {
-	if at, found := slices.BinarySearch(s.Ports, port); !found && len(s.Ports) < MaxPorts {
+	if at, found := slices.BinarySearch(s.Ports, port); !found && len(s.Ports) < maxPorts {
 		s.Ports = slices.Insert(s.Ports, at, port)
 	}
 	if openedFrom == engine.Outside {
