@@ -52,12 +52,12 @@ func (a *arrivals) check(plans []plan, firewalls map[bool]*firewall, now time.Ti
 		f := firewalls[p.ipv6]
 		p.Backend = f.backend
 		// The answers are read on both sides of the SYNs, so that none falls between.
-		before, ok1 := f.packets(leaseHook, "--sports")
-		hijacked, ok2 := f.packets(hijackHook(p.Method), "--dports")
+		before, ok1 := f.packets(leaseHook.in(p.slot), "--sports")
+		hijacked, ok2 := f.packets(p.hijackHook(), "--dports")
 		last := a.last[p.ipv6]
 		after, ok3 := before, true
 		if hijacked > last.hijacked {
-			after, ok3 = f.packets(leaseHook, "--sports")
+			after, ok3 = f.packets(leaseHook.in(p.slot), "--sports")
 		}
 		if !ok1 || !ok2 || !ok3 || after < last.answered {
 			counts[p.ipv6] = synCount{max(hijacked, last.hijacked), 0}

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/gwproxy/gwproxy/intercept/internal/inline"
+	"github.com/gwproxy/gwproxy/intercept/internal/slot"
 )
 
 // Check names what would break interception on this host. It tries what it needs where
@@ -167,7 +168,7 @@ func checkRoutes(c Config, s *sides) (found []Finding) {
 
 // checkLeftovers looks for what a dead gateway has installed, under any method.
 func checkLeftovers() (found []Finding) {
-	if Running() {
+	if Running() || slot.Place.Held() != (slot.Set{}) {
 		return nil
 	}
 	var places []string
@@ -187,7 +188,7 @@ func checkLeftovers() (found []Finding) {
 
 // checkOwnRules looks at what a running gateway has installed.
 func (f *firewall) checkOwnRules() (found []Finding) {
-	if mangle, _ := f.list("mangle"); !Running() || !slices.Contains(mangle, "-N "+carryChain) {
+	if mangle, _ := f.list("mangle"); !Running() || !slices.ContainsFunc(mangle, func(rule string) bool { return strings.HasPrefix(rule, "-N "+carryChain) }) {
 		return nil
 	}
 	const remedy = "the gateway puts it back within seconds; find the program that removes it"

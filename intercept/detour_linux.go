@@ -48,13 +48,14 @@ func (in *Interceptor) detour(f Flow) {
 
 func (r *ruleSet) addDetour(d detour) error {
 	f := r.firewalls[d.client.Is6()]
-	if f == nil || slices.ContainsFunc(r.detours, func(old detour) bool { return old.client == d.client && old.server == d.server }) {
+	if f == nil || r.stopped || slices.ContainsFunc(r.detours, func(old detour) bool { return old.client == d.client && old.server == d.server }) {
 		return nil
 	}
 	if len(r.detours) == detoursKept {
 		r.endOldestDetour()
 	}
-	err := f.ipt.Insert(hijackHook(r.config.Method).table, hijackChain, firstSYNRule, d.rule()...)
+	h := r.plans[0].hijackHook()
+	err := f.ipt.Insert(h.table, h.chain, firstSYNRule, d.rule()...)
 	if err == nil {
 		r.detours = append(r.detours, d)
 	}
@@ -68,9 +69,9 @@ func (r *ruleSet) endDetours(now time.Time) {
 }
 
 func (r *ruleSet) endOldestDetour() {
-	d := r.detours[0]
+	d, h := r.detours[0], r.plans[0].hijackHook()
 	f := r.firewalls[d.client.Is6()]
-	if r.detours = r.detours[1:]; f.ipt.Delete(hijackHook(r.config.Method).table, hijackChain, d.rule()...) != nil {
+	if r.detours = r.detours[1:]; f.ipt.Delete(h.table, h.chain, d.rule()...) != nil {
 		clear(f.written) // so that the next repair writes the chain afresh
 	}
 }

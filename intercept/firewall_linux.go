@@ -106,12 +106,11 @@ func (f *firewall) inUse(table string) bool {
 	return errors.Is(err, os.ErrPermission) && f.presumed || slices.Contains(strings.Fields(string(names)), table)
 }
 
-// list returns our chains in a table.
-func (f *firewall) list(table string) ([]string, error) {
+// chains names ours in a table.
+func (f *firewall) chains(table string) ([]string, error) {
 	if !f.inUse(table) {
 		return nil, nil
 	}
-	var rules []string
 	chains, err := f.ipt.ListChains(table)
 	if e, ok := errors.AsType[*iptables.Error](err); ok {
 		const noSuchTable = 3
@@ -120,40 +119,43 @@ func (f *firewall) list(table string) ([]string, error) {
 		}
 		// Native nftables rules spoil a table's listing, though not our chains'.
 		if strings.Contains(e.Error(), "incompatible") {
-			chains, err = nil, nil
-			for _, name := range ourChains {
-				if exists, _ := f.ipt.ChainExists(table, name); exists {
-					chains = append(chains, name)
-				}
-			}
+			return nftChainNames(f.ipv6, table)
 		}
 	}
+	return slices.DeleteFunc(chains, func(name string) bool { return !slices.Contains(ourChains, name) }), err
+}
+
+// list returns the rules of our chains in a table.
+func (f *firewall) list(table string) (rules []string, err error) {
+	chains, err := f.chains(table)
 	for _, name := range chains {
-		if slices.Contains(ourChains, name) {
-			listed, listErr := f.ipt.List(table, name)
-			rules, err = append(rules, listed...), errors.Join(err, listErr)
-		}
+		listed, listErr := f.ipt.List(table, name)
+		rules, err = append(rules, listed...), errors.Join(err, listErr)
 	}
 	return rules, err
 }
 
-// remove takes out those of the chains that are there, and reports whether any
-// was. It tries a chain again, since a passing fault must not leave a rule.
-func (f *firewall) remove(hooks ...hook) (found bool, err error) {
-	for _, h := range slices.Backward(hooks) {
-		var failure error
-		for range 3 {
-			var rules []string
-			if rules, failure = f.list(h.table); failure == nil && slices.Contains(rules, "-N "+h.chain) {
+// remove takes out those of the chains that are there. It reports whether any was, and
+// whether it saw any of ours. It tries again, since a passing fault must not leave a rule.
+func (f *firewall) remove(hooks ...hook) (found, saw bool, err error) {
+	for range 3 {
+		err = nil
+		listed := map[string][]string{}
+		for _, h := range slices.Backward(hooks) {
+			var failure error
+			if _, known := listed[h.table]; !known {
+				listed[h.table], failure = f.chains(h.table)
+			}
+			if saw = saw || len(listed[h.table]) > 0; slices.Contains(listed[h.table], h.chain) {
 				found, failure = true, f.removeChain(h)
 			}
-			if failure == nil {
-				break
-			}
+			err = errors.Join(err, failure)
 		}
-		err = errors.Join(err, failure)
+		if err == nil {
+			break
+		}
 	}
-	return found, oneLine(err)
+	return found, saw, oneLine(err)
 }
 
 func (f *firewall) removeChain(h hook) error {

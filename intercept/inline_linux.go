@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/netip"
 	"slices"
 	"sync/atomic"
@@ -12,39 +13,50 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/gwproxy/gwproxy/intercept/internal/inline"
+	"github.com/gwproxy/gwproxy/intercept/internal/slot"
 )
 
 // A tap is the diverter of [Inline].
 type tap struct {
 	*inline.Tap
 	term    time.Duration // of the lease
+	log     *slog.Logger
 	offload atomic.Pointer[error]
 }
 
-func installInline(c Config, s *sides) (*tap, error) {
+func installInline(c Config, own slot.Slot, s *sides) (*tap, error) {
 	if err := inlineObstacle(s); err != nil {
 		return nil, err
 	}
 	opened, err := inline.Open(inline.Config{
-		Inside: c.Inside, FromInside: c.Hijack != In, FromOutside: c.Hijack == In || c.Hijack == BothWays,
+		Slot: own, Inside: c.Inside, FromInside: c.Hijack != In, FromOutside: c.Hijack == In || c.Hijack == BothWays,
 		Offered: func(o *inline.Offer) { c.Offered(Offer{Flow{o.Client, o.Server, true}, o.Verbatim, o.Take}) },
 	})
 	if err != nil {
 		return nil, err
 	}
-	t := &tap{Tap: opened, term: LeaseTime}
+	t := &tap{Tap: opened, term: LeaseTime, log: c.Log}
 	if !c.Lease {
 		const forever = 100 * 365 * 24 * time.Hour
 		t.term = forever
 	}
-	_, err = t.follow(s)
-	if err = cmp.Or(err, t.RemoveLeftovers(), t.setPorts(c.Ports), t.setExempt(c.Exempt), t.renew()); err != nil {
+	if err = cmp.Or(t.setPorts(c.Ports), t.setExempt(c.Exempt)); err == nil && !c.Successor {
+		err = t.begin(s)
+	}
+	if err != nil {
 		return nil, errors.Join(err, t.close())
 	}
-	if t.Inherited {
-		c.Log.Warn("replaced the filters that an earlier run left")
-	}
 	return t, nil
+}
+
+// begin adds the filters. Had they seen the SYN of a link that another process has taken,
+// they would take it a second time.
+func (t *tap) begin(s *sides) error {
+	_, err := t.follow(s)
+	if err = cmp.Or(err, t.RemoveLeftovers(), t.renew()); err == nil && t.Inherited {
+		t.log.Warn("replaced the filters that an earlier run left")
+	}
+	return err
 }
 
 // inlineObstacle is what can be told against [Inline] without trying it.
@@ -68,7 +80,8 @@ func (t *tap) release() error                        { return t.Lease(0) }
 func (t *tap) follow(s *sides) (bool, error)         { return t.Watch(s.inside, s.all) }
 func (t *tap) setPorts(ports Ports) error            { return t.SetPorts(ports.has) }
 func (t *tap) setExempt(exempt []netip.Prefix) error { return t.SetExempt(exempt) }
-func (t *tap) stopHijacking() error                  { return t.StopOffering() }
+func (t *tap) stopHijacking() error                  { return t.Offer(false) }
+func (t *tap) resumeHijacking() error                { return t.Offer(true) }
 func (t *tap) close() error                          { return t.Close() }
 
 func (t *tap) repair(s *sides) (bool, error) {
@@ -102,7 +115,7 @@ func (in *Interceptor) Sightings() *Sightings {
 func describeInline(c Config) []string {
 	lines := []string{
 		"inline adds no firewall rule and no route. It adds:",
-		"veth " + inline.CableName + ", to a network namespace of its own",
+		"veth " + inline.CableName(0) + ", to a network namespace of its own",
 	}
 	s, err := findSides(c)
 	if err != nil || len(s.inside) == 0 {

@@ -5,9 +5,8 @@ import (
 	"fmt"
 	"slices"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/gwproxy/gwproxy/intercept/internal/inline"
+	"github.com/gwproxy/gwproxy/intercept/internal/slot"
 )
 
 // Install starts to intercept, in place of whatever an earlier run left. If it fails,
@@ -18,7 +17,12 @@ func (in *Interceptor) Install() (err error) {
 	if in.config.Method == None {
 		return nil
 	}
-	if in.claim, err = claimRules(); err != nil {
+	if !in.config.Successor {
+		if err := in.takeLead(); err != nil {
+			return err
+		}
+	}
+	if in.slot, in.place, err = slot.Take(); err != nil {
 		return err
 	}
 	// Subscribed first, so that no change falls between the look and the watch.
@@ -29,14 +33,18 @@ func (in *Interceptor) Install() (err error) {
 	if err != nil {
 		return err
 	}
-	in.reportLeftovers(removeRules(allFirewalls()))
+	in.reportLeftovers(removeRules(allFirewalls(), in.abandoned()))
 	if err := in.choose(s); err != nil {
 		return err
 	}
-	in.sides.Store(s)
-	go in.watcher.run(in.followInterfaces)
+	if in.sides.Store(s); !in.config.Successor {
+		go in.watcher.run(in.followInterfaces)
+	}
 	return nil
 }
+
+// abandoned are the slots in which all that is installed is an earlier run's.
+func (in *Interceptor) abandoned() slot.Set { return slot.Place.Held().Others().With(in.slot) }
 
 func (in *Interceptor) reportLeftovers(places []string, err error) {
 	for _, place := range places {
@@ -52,7 +60,7 @@ func (in *Interceptor) choose(s *sides) error {
 	if !in.config.triesInline() {
 		return in.chooseRules(s)
 	}
-	tap, noInline := installInline(in.config, s)
+	tap, noInline := installInline(in.config, in.slot, s)
 	if noInline == nil {
 		in.diverter, in.config.Method = tap, Inline
 		return nil
@@ -73,7 +81,7 @@ func (in *Interceptor) choose(s *sides) error {
 }
 
 func (in *Interceptor) chooseRules(s *sides) (err error) {
-	in.reportLeftovers(removeInline())
+	in.reportLeftovers(removeInline(in.abandoned()))
 	wanted := in.config
 	methods, leases := []Method{wanted.Method}, slices.Compact([]bool{wanted.Lease, false})
 	if wanted.Method == Auto {
@@ -114,7 +122,7 @@ func (in *Interceptor) installRules(s *sides) error {
 	if broken := validMarkFindings(); method == TProxy && in.firewalls[false] != nil && len(broken) > 0 {
 		return fmt.Errorf("cannot use tproxy: %s: %s", broken[0].Problem, broken[0].Remedy)
 	}
-	rules, err := newRuleSet(in.config, in.addr, in.firewalls, s)
+	rules, err := newRuleSet(in.config, in.slot, in.addr, in.firewalls, s)
 	if err == nil {
 		in.diverter = rules
 	}
@@ -125,8 +133,8 @@ func (in *Interceptor) installRules(s *sides) error {
 // source port, NAT moves the second, and the kernel would go on handing its
 // packets to the first if that socket were transparent.
 func (in *Interceptor) settleListener() {
-	if raw, err := in.listener.SyscallConn(); err == nil && in.config.Method == Redirect {
-		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_IP, unix.IP_TRANSPARENT, 0) })
+	if in.listener != nil {
+		_ = in.makeTransparent(in.config.Method != Redirect) // if it can be at all
 	}
 }
 
@@ -147,16 +155,16 @@ func Remove() (from []string, err error) {
 	if err := needPrivilege(); err != nil {
 		return nil, err
 	}
-	from, err = removeRules(allFirewalls())
+	from, err = removeRules(allFirewalls(), slot.Every())
 	if !Running() {
-		hooked, failure := removeInline()
+		hooked, failure := removeInline(slot.Place.Held().Others())
 		from, err = append(from, hooked...), errors.Join(err, failure)
 	}
 	return from, oneLine(err)
 }
 
-func removeInline() (places []string, err error) {
-	places, err = inline.Remove()
+func removeInline(slots slot.Set) (places []string, err error) {
+	places, err = inline.Remove(slots)
 	for i, name := range places {
 		places[i] = "tc on " + name
 	}

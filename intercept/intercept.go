@@ -122,6 +122,11 @@ type Config struct {
 	// Lease makes hijacking last only while [Interceptor.Renew] is called, so that
 	// new connections route as usual once the process is dead or frozen.
 	Lease bool
+	// OpenListener, unless nil, opens the listener. It may return one that another process shares.
+	OpenListener func(how net.ListenConfig, address string) (net.Listener, error)
+	// Successor installs beside a process that is intercepting. That one then calls
+	// [Interceptor.Retire], and this one [Interceptor.TakeOver].
+	Successor bool
 	// Log, unless nil, gets warnings.
 	Log *slog.Logger
 }

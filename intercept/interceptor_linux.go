@@ -1,18 +1,21 @@
 package intercept
 
 import (
-	"bytes"
 	"context"
 	"errors"
+	"io"
 	"log/slog"
 	"net"
 	"net/netip"
-	"os"
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/gwproxy/gwproxy/intercept/internal/inline"
+	"github.com/gwproxy/gwproxy/intercept/internal/slot"
 )
 
 // Interceptor is a way for connections to reach the program, and what keeps it in
@@ -27,9 +30,13 @@ type Interceptor struct {
 	diverter    diverter              // nil before Install, and for None
 	sides       atomic.Pointer[sides] // as the diverter has last followed them
 	detouring   atomic.Int32          // failed dials that wait for the firewall
+	retired     atomic.Bool           // the lease is another process's
+	slot        slot.Slot
 
 	mu       sync.Mutex // held while anything installed changes
-	claim    net.Listener
+	place    io.Closer  // the claim to the slot, from Install to Close
+	lead     io.Closer
+	lastSeen [slot.Count]time.Time // other processes
 	watcher  *watcher
 	seen     *sides // as last listed
 	repaired bool   // by the watcher, since the last Repair
@@ -40,12 +47,15 @@ type Interceptor struct {
 type diverter interface {
 	renew() error
 	release() error
+	// begin does what must wait until no other process takes new connections.
+	begin(*sides) error
 	// follow takes the interfaces as they are now.
 	follow(*sides) (repaired bool, err error)
 	repair(*sides) (repaired bool, err error)
 	setPorts(Ports) error
 	setExempt([]netip.Prefix) error
 	stopHijacking() error
+	resumeHijacking() error
 	close() error
 }
 
@@ -88,13 +98,33 @@ func (in *Interceptor) listen() (err error) {
 			return err
 		}
 	}
+	// Transparent from the start, it can be bound to an address that is not up yet.
 	lc := net.ListenConfig{Control: func(network, _ string, raw syscall.RawConn) error {
-		return raw.Control(func(fd uintptr) { in.transparent = setTransparent(int(fd), network == "tcp6") })
+		return raw.Control(func(fd uintptr) { _ = setTransparent(int(fd), network == "tcp6") })
 	}}
 	lc.SetMultipathTCP(false) // MPTCP sockets lack options that we need
-	l, err := lc.Listen(context.Background(), "tcp", in.config.Listen)
+	var l net.Listener
+	if open := in.config.OpenListener; open != nil {
+		l, err = open(lc, in.config.Listen)
+	} else {
+		l, err = lc.Listen(context.Background(), "tcp", in.config.Listen)
+	}
 	if err == nil {
 		in.listener, in.addr = l.(*net.TCPListener), addrPort(l.Addr())
+		in.transparent = in.makeTransparent(true)
+	}
+	return err
+}
+
+// makeTransparent serves both IP versions, which share the setting.
+func (in *Interceptor) makeTransparent(on bool) error {
+	raw, err := in.listener.SyscallConn()
+	if err != nil {
+		return err
+	}
+	value := map[bool]int{true: 1}[on]
+	if failed := raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_IP, unix.IP_TRANSPARENT, value) }); failed != nil {
+		return failed
 	}
 	return err
 }
@@ -116,22 +146,6 @@ func needPrivilege() error {
 		return errors.New("interception needs root or CAP_NET_ADMIN: run with sudo")
 	}
 	return nil
-}
-
-// claimRules fails while a gateway is intercepting. An abstract socket belongs to
-// the network namespace, as the rules do, and goes when its process does.
-func claimRules() (net.Listener, error) {
-	claim, err := net.Listen("unix", "@gwproxy-rules")
-	if err != nil {
-		return nil, errors.New("another gwproxy is intercepting on this host: stop it first")
-	}
-	return claim, nil
-}
-
-// Running reports whether a gateway is intercepting on this host.
-func Running() bool {
-	sockets, _ := os.ReadFile("/proc/thread-self/net/unix")
-	return bytes.Contains(sockets, []byte(" @gwproxy-rules\n"))
 }
 
 // Listener returns the socket at which diverted connections arrive, or nil under [Inline].
@@ -157,7 +171,7 @@ func (in *Interceptor) FailsOpen() bool {
 // Renew keeps new connections coming for another [LeaseTime], or says why none will.
 // It never waits for the firewall.
 func (in *Interceptor) Renew() error {
-	if in.diverter == nil {
+	if in.diverter == nil || in.retired.Load() {
 		return nil
 	}
 	if err := in.diverter.renew(); err != nil {
@@ -168,7 +182,7 @@ func (in *Interceptor) Renew() error {
 
 // Release ends the lease at once. The next Renew takes it up again.
 func (in *Interceptor) Release() error {
-	if in.diverter == nil {
+	if in.diverter == nil || in.retired.Load() {
 		return nil
 	}
 	return oneLine(in.diverter.release())
@@ -178,7 +192,7 @@ func (in *Interceptor) Release() error {
 func (in *Interceptor) change(step func(diverter) error) error {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	if in.diverter == nil || in.claim == nil {
+	if in.diverter == nil || in.place == nil {
 		return nil
 	}
 	return oneLine(step(in.diverter))
@@ -194,7 +208,7 @@ func (in *Interceptor) Repair() (repaired bool, err error) {
 			in.sides.Store(s)
 		}
 		repaired, in.repaired = repaired || in.repaired, false
-		return err
+		return errors.Join(err, in.reap(inline.ClosedLinkTime))
 	})
 	return repaired, err
 }
@@ -224,15 +238,19 @@ func (in *Interceptor) Close() (err error) {
 	if in.listener != nil {
 		defer in.listener.Close()
 	}
-	if in.claim == nil {
+	defer in.giveUpLead()
+	if in.place == nil {
 		return nil
 	}
-	defer in.claim.Close()
-	if in.claim = nil; in.watcher != nil {
+	defer in.place.Close()
+	if in.place = nil; in.watcher != nil {
 		in.watcher.close()
 	}
 	if in.diverter == nil {
 		return nil
 	}
-	return oneLine(in.diverter.close())
+	if err = in.diverter.close(); in.lead != nil {
+		err = errors.Join(err, in.reap(0))
+	}
+	return oneLine(err)
 }

@@ -19,6 +19,9 @@ func (*Interceptor) Listener() *net.TCPListener                   { return nil }
 func (*Interceptor) Method() Method                               { return None }
 func (*Interceptor) Install() error                               { return errNotLinux }
 func (*Interceptor) StopHijacking() error                         { return errNotLinux }
+func (*Interceptor) Retire() error                                { return errNotLinux }
+func (*Interceptor) TakeOver() error                              { return errNotLinux }
+func (*Interceptor) Resume() error                                { return errNotLinux }
 func (*Interceptor) Close() error                                 { return errNotLinux }
 func (*Interceptor) Flow(*net.TCPConn) (Flow, error)              { return Flow{}, errNotLinux }
 func (*Interceptor) Dial(context.Context, Flow) (net.Conn, error) { return nil, errNotLinux }

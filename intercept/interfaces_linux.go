@@ -54,7 +54,7 @@ func findSides(c Config) (*sides, error) {
 			prefix, open := strings.CutSuffix(pattern, "*")
 			return attrs.Name == pattern || open && strings.HasPrefix(attrs.Name, prefix)
 		})
-		if (named || routed[attrs.Index]) && attrs.Name != inline.CableName && attrs.Flags&net.FlagLoopback == 0 && master(l, all) == nil {
+		if (named || routed[attrs.Index]) && !inline.IsCable(attrs.Name) && attrs.Flags&net.FlagLoopback == 0 && master(l, all) == nil {
 			s.inside = append(s.inside, l)
 		}
 	}

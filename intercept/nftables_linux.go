@@ -68,6 +68,21 @@ func unloadableFindings(p plan, chains []hostChain) []Finding {
 	return []Finding{{Warning, "our rules are in iptables-nft, so what 'nft list ruleset' saves meanwhile will not load", "save only your own tables, or use --iptables legacy"}}
 }
 
+// nftChainNames names ours in one of iptables-nft's tables.
+func nftChainNames(ipv6 bool, table string) (names []string, err error) {
+	family := nftables.TableFamilyIPv4
+	if ipv6 {
+		family = nftables.TableFamilyIPv6
+	}
+	all, err := new(nftables.Conn).ListChainsOfTableFamily(family)
+	for _, c := range all {
+		if c.Table.Name == table && slices.Contains(ourChains, c.Name) {
+			names = append(names, c.Name)
+		}
+	}
+	return names, err
+}
+
 func nftChains() (chains []hostChain) {
 	conn := new(nftables.Conn)
 	all, _ := conn.ListChains()

@@ -7,6 +7,8 @@ import (
 	"os"
 	"slices"
 	"strings"
+
+	"github.com/gwproxy/gwproxy/intercept/internal/slot"
 )
 
 const (
@@ -32,12 +34,28 @@ const (
 	renewPort, releasePort = 4, 6
 )
 
-var ourChains = []string{carryChain, leaseChain, hijackChain}
+// chainName is a chain's name in a slot.
+func chainName(chain string, s slot.Slot) string {
+	if s == 0 {
+		return chain
+	}
+	return fmt.Sprint(chain, "-", s)
+}
+
+// ourChains are the names in every slot.
+var ourChains = func() (names []string) {
+	for s := range slot.Slot(slot.Count) {
+		names = append(names, chainName(carryChain, s), chainName(leaseChain, s), chainName(hijackChain, s))
+	}
+	return names
+}()
 
 // A hook is a chain of ours and the built-in chain that jumps to it.
 type hook struct{ table, builtin, chain string }
 
-// The hooks, in the order that they are added.
+func (h hook) in(s slot.Slot) hook { return hook{h.table, h.builtin, chainName(h.chain, s)} }
+
+// The hooks of the first slot, in the order that they are added.
 var (
 	admitHook    = hook{"filter", "INPUT", carryChain}
 	divertHook   = hook{"mangle", "PREROUTING", carryChain}
@@ -48,11 +66,23 @@ var (
 	allHooks = []hook{admitHook, divertHook, leaseHook, tproxyHook, redirectHook}
 )
 
-func hijackHook(m Method) hook {
-	if m == Redirect {
-		return redirectHook
+// hooksIn returns all the hooks of some slots.
+func hooksIn(slots slot.Set) (hooks []hook) {
+	for _, h := range allHooks {
+		for s := range slot.Slot(slot.Count) {
+			if slots[s] {
+				hooks = append(hooks, h.in(s))
+			}
+		}
 	}
-	return tproxyHook
+	return hooks
+}
+
+func (p plan) hijackHook() hook {
+	if p.Method == Redirect {
+		return redirectHook.in(p.slot)
+	}
+	return tproxyHook.in(p.slot)
 }
 
 type chain struct {
@@ -67,6 +97,7 @@ func (c *chain) add(format string, args ...any) {
 // A plan is everything that one IP version needs.
 type plan struct {
 	Config // with TProxy or Redirect, and only this version's networks
+	slot   slot.Slot
 	ipv6   bool
 	listen netip.AddrPort
 	// carried is every port that has been hijacked: links outlive a change of ports.
@@ -147,7 +178,7 @@ func addrPort(addr net.Addr) netip.AddrPort {
 func (p plan) chains() []chain {
 	// Hijacked packets meet INPUT instead of FORWARD, and a gateway's INPUT often
 	// drops what it does not know.
-	admit := chain{hook: admitHook}
+	admit := chain{hook: admitHook.in(p.slot)}
 	if p.Method == Redirect {
 		admit.add("-p tcp --dport %d -m conntrack --ctstate DNAT -j ACCEPT", p.listen.Port())
 		target := fmt.Sprint("REDIRECT --to-ports ", p.listen.Port())
@@ -161,7 +192,7 @@ func (p plan) chains() []chain {
 	admit.add("-m mark --mark %s -j ACCEPT", mark)
 	// Only packets of the proxy's own sockets are diverted, so connections that
 	// are older than the rules go on untouched. ICMP carries the path's MTU.
-	divert := chain{hook: divertHook}
+	divert := chain{hook: divertHook.in(p.slot)}
 	for _, ports := range p.carried.multiports() {
 		divert.add("-p tcp ! --syn -m multiport --ports %s -m socket --transparent -j MARK --set-xmark %s", ports, mark)
 	}
@@ -197,7 +228,7 @@ func (p plan) lease(listenerPorts ...string) []chain {
 	}
 	// Only root can write to the list's file, but any user can send a datagram.
 	const byDatagram = "-o lo -p udp --dport %d -m owner --uid-owner %d -m recent %s %s -j DROP"
-	c := chain{hook: leaseHook}
+	c := chain{hook: leaseHook.in(p.slot)}
 	c.add(byDatagram, renewPort, os.Geteuid(), "--set", p.leaseMatch())
 	c.add(byDatagram, releasePort, os.Geteuid(), "--remove", p.leaseMatch())
 	for _, ports := range listenerPorts {
@@ -210,7 +241,7 @@ func (p plan) lease(listenerPorts ...string) []chain {
 const firstSYNRule = 3
 
 func (p plan) hijack(target string) chain {
-	c := chain{hook: hijackHook(p.Method)}
+	c := chain{hook: p.hijackHook()}
 	c.add("! -p tcp -j RETURN")
 	c.add("-p tcp ! --syn -j RETURN")
 	c.add("-i lo -j RETURN")

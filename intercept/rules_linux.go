@@ -3,16 +3,23 @@ package intercept
 import (
 	"errors"
 	"fmt"
+	"io"
 	"maps"
 	"net/netip"
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/gwproxy/gwproxy/intercept/internal/slot"
 )
 
 // A ruleSet is the diverter of [TProxy] and [Redirect].
 type ruleSet struct {
 	config    Config
+	slot      slot.Slot
+	route     io.Closer          // the claim to it, under TProxy
+	stopped   bool               // the hijack chains are to be absent
+	lingering bool               // but one may not be
 	firewalls map[bool]*firewall // by whether for IPv6
 	plans     []plan             // what is to be in place
 	lease     lease
@@ -21,12 +28,18 @@ type ruleSet struct {
 }
 
 // newRuleSet adds the rules. If it fails, none stay.
-func newRuleSet(c Config, listen netip.AddrPort, firewalls map[bool]*firewall, s *sides) (*ruleSet, error) {
-	r := &ruleSet{config: c, firewalls: firewalls, plans: plans(c, listen)}
+func newRuleSet(c Config, own slot.Slot, listen netip.AddrPort, firewalls map[bool]*firewall, s *sides) (*ruleSet, error) {
+	r := &ruleSet{config: c, slot: own, firewalls: firewalls, plans: plans(c, listen)}
 	for i := range r.plans {
-		r.plans[i].entrances = s.entrances(c)
+		r.plans[i].slot, r.plans[i].entrances = own, s.entrances(c)
 	}
-	_, err := r.reconcile(true)
+	var err error
+	if c.Method == TProxy {
+		r.route, err = slot.Route.Hold(own)
+	}
+	if err == nil {
+		_, err = r.reconcile(true)
+	}
 	if err == nil && c.Lease {
 		if err = r.lease.open(r.plans); err != nil {
 			err = fmt.Errorf("%w: %w", errNoLease, err)
@@ -48,14 +61,14 @@ func (r *ruleSet) reconcile(rewrite bool) (changed bool, err error) {
 			}
 		}
 		for _, c := range p.chains() {
-			if c.chain == hijackChain && p.Ports.ranges == nil || !rewrite && f.intact(c.hook) {
+			if c.hook == p.hijackHook() && (r.stopped || p.Ports.ranges == nil) || !rewrite && f.intact(c.hook) {
 				continue
 			}
-			if r.arrivals.forget(); c.chain == hijackChain {
+			if r.arrivals.forget(); c.hook == p.hijackHook() {
 				r.forgetDetours(p.ipv6)
 			}
 			if changed, err = true, f.write(c); err != nil {
-				if c.chain == leaseChain && strings.Contains(err.Error(), "-m owner") {
+				if c.hook == leaseHook.in(r.slot) && strings.Contains(err.Error(), "-m owner") {
 					err = fmt.Errorf("%w: %w", errNoLease, err)
 				}
 				return changed, err
@@ -75,6 +88,9 @@ func (r *ruleSet) renew() error {
 
 func (r *ruleSet) release() error { return r.lease.release() }
 
+// begin has nothing to do. Two processes' rules get on together: the newer come first.
+func (r *ruleSet) begin(*sides) error { return nil }
+
 func (r *ruleSet) follow(s *sides) (bool, error) {
 	entrances := s.entrances(r.config)
 	if len(r.plans) == 0 || slices.Equal(entrances, r.plans[0].entrances) {
@@ -88,10 +104,36 @@ func (r *ruleSet) repair(s *sides) (repaired bool, err error) {
 		return false, err
 	}
 	r.endDetours(time.Now())
-	if repaired, err = r.reconcile(false); err == nil && r.config.Lease {
+	if repaired, err = r.reconcile(false); err != nil {
+		return repaired, err
+	}
+	if r.lingering {
+		return repaired, r.stopHijacking()
+	}
+	if r.stopped {
+		return repaired, nil
+	}
+	if r.config.Lease {
 		r.arrivals.check(r.plans, r.firewalls, time.Now())
 	}
-	return repaired, err
+	return repaired, r.removeStrays()
+}
+
+// removeStrays takes out the chains of slots that no process has, as a saved rule set brings
+// them back. Our lease would make them hijack.
+func (r *ruleSet) removeStrays() (err error) {
+	for _, f := range r.firewalls {
+		chains, _ := f.chains(admitHook.table) // every slot in use has one there
+		var others slot.Set
+		for s := range slot.Slot(slot.Count) {
+			others[s] = s != r.slot && slices.Contains(chains, admitHook.in(s).chain)
+		}
+		err = errors.Join(err, whileVacant(others, func(vacant slot.Set) error {
+			_, _, err := f.remove(hooksIn(vacant)...)
+			return err
+		}))
+	}
+	return err
 }
 
 // replan changes the rules. If it fails, the old plans stay, and repair restores their rules.
@@ -119,37 +161,48 @@ func (r *ruleSet) setExempt(exempt []netip.Prefix) error {
 }
 
 func (r *ruleSet) stopHijacking() (err error) {
-	for i, p := range r.plans {
-		r.plans[i].Ports = Ports{}
+	for _, p := range r.plans {
 		r.forgetDetours(p.ipv6)
-		_, failure := r.firewalls[p.ipv6].remove(tproxyHook, redirectHook)
+		_, _, failure := r.firewalls[p.ipv6].remove(p.hijackHook())
 		err = errors.Join(err, failure)
 	}
+	r.stopped, r.lingering = true, err != nil
+	return err
+}
+
+func (r *ruleSet) resumeHijacking() error {
+	r.stopped, r.lingering = false, false
+	_, err := r.reconcile(false)
 	return err
 }
 
 func (r *ruleSet) close() error {
-	r.lease.close()
-	_, err := removeRules(slices.Collect(maps.Values(r.firewalls)))
+	if r.lease.close(); r.route != nil {
+		r.route.Close()
+	}
+	_, err := removeRules(slices.Collect(maps.Values(r.firewalls)), r.slot.Set())
 	return err
 }
 
-// removeRules returns the programs whose tables held some.
-func removeRules(firewalls []*firewall) (from []string, err error) {
+// removeRules takes out those of some slots, and returns the programs whose tables held some.
+func removeRules(firewalls []*firewall, slots slot.Set) (from []string, err error) {
 	traces := map[bool]bool{false: hasTraces(false), true: hasTraces(true)}
 	for _, f := range firewalls {
 		f.presumed = f.presumed || traces[f.ipv6]
-		found, failure := f.remove(allHooks...)
+		found, saw, failure := f.remove(hooksIn(slots)...)
 		// A back end that this kernel lacks cannot hold a rule.
 		if found || f.program == HostBackend.program(false) || len(f.written) > 0 {
 			err = errors.Join(err, failure)
 		}
-		if found {
-			from, traces[f.ipv6] = append(from, f.backend.program(f.ipv6)), false
+		if traces[f.ipv6] = traces[f.ipv6] && !saw; found {
+			from = append(from, f.backend.program(f.ipv6))
 		}
 	}
+	routeInUse := slot.Route.Held() != slot.Set{}
 	for _, ipv6 := range []bool{false, true} {
-		err = errors.Join(err, removeDivertRoute(ipv6), destroyLeaseSet(ipv6))
+		if err = errors.Join(err, destroyLeaseSet(ipv6)); !routeInUse {
+			err = errors.Join(err, removeDivertRoute(ipv6))
+		}
 	}
 	return from, oneLine(err)
 }
@@ -165,7 +218,7 @@ func installedRules() (commands []string) {
 	for _, f := range allFirewalls() {
 		for _, table := range []string{"filter", "mangle", "nat"} {
 			rules, _ := f.list(table)
-			for _, h := range allHooks {
+			for _, h := range hooksIn(slot.Every()) {
 				if h.table != table || !slices.Contains(rules, "-N "+h.chain) {
 					continue
 				}

@@ -5,17 +5,18 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/gwproxy/gwproxy/intercept/internal/slot"
 )
 
 // A filter of ours is known by its handle and name. The name also records that the
 // qdisc is ours, so that whoever cleans up after a crash knows to remove it.
 const (
-	filterHandle  = 0x6346
+	firstHandle   = 0x6346 // each slot has the next
 	filterName    = "gwproxy"
 	ownsQdiscName = "gwproxy-with-qdisc"
 )
@@ -38,12 +39,14 @@ func hookQdisc(h *netlink.Handle, l netlink.Link) (netlink.Qdisc, error) {
 	return nil, err
 }
 
-// filtersOn returns our filter on a hook, or nil, and the other programs'.
-func filtersOn(h *netlink.Handle, l netlink.Link, parent uint32) (ours *netlink.BpfFilter, others []netlink.Filter, err error) {
+func slotOf(f *netlink.BpfFilter) slot.Slot { return slot.Slot(f.Handle - firstHandle) }
+
+// filtersOn returns our filters on a hook, of every slot, and the other programs'.
+func filtersOn(h *netlink.Handle, l netlink.Link, parent uint32) (ours []*netlink.BpfFilter, others []netlink.Filter, err error) {
 	filters, err := h.FilterList(l, parent)
 	for _, f := range filters {
-		if bpf, ok := f.(*netlink.BpfFilter); ok && bpf.Handle == filterHandle && strings.HasPrefix(bpf.Name, filterName) {
-			ours = bpf
+		if bpf, ok := f.(*netlink.BpfFilter); ok && bpf.Handle-firstHandle < slot.Count && strings.HasPrefix(bpf.Name, filterName) {
+			ours = append(ours, bpf)
 		} else {
 			others = append(others, f)
 		}
@@ -53,25 +56,37 @@ func filtersOn(h *netlink.Handle, l netlink.Link, parent uint32) (ours *netlink.
 
 // attach puts a program on a hook, ahead of other filters, and in one step in place
 // of an earlier run's. It reports whether the program was missing.
-func attach(h *netlink.Handle, l netlink.Link, parent uint32, p program) (missing bool, err error) {
+func attach(h *netlink.Handle, l netlink.Link, parent uint32, own slot.Slot, p program) (missing bool, err error) {
 	index := l.Attrs().Index
 	filter := &netlink.BpfFilter{
-		FilterAttrs: netlink.FilterAttrs{LinkIndex: index, Parent: parent, Handle: filterHandle, Protocol: unix.ETH_P_ALL},
+		FilterAttrs: netlink.FilterAttrs{LinkIndex: index, Parent: parent, Handle: firstHandle + uint32(own), Protocol: unix.ETH_P_ALL},
 		Fd:          p.FD(), Name: filterName, DirectAction: true,
 	}
-	old, _, err := filtersOn(h, l, parent)
-	switch {
-	case err != nil || old != nil && old.Id == int(p.id):
+	ours, _, err := filtersOn(h, l, parent)
+	if err != nil {
 		return false, err
-	case old != nil:
-		filter.Priority, filter.Name = old.Priority, old.Name
-		return true, h.FilterReplace(filter)
+	}
+	if slices.ContainsFunc(ours, func(f *netlink.BpfFilter) bool { return f.Name == ownsQdiscName }) {
+		filter.Name = ownsQdiscName // the last slot to leave removes it
+	}
+	for _, old := range ours {
+		if old.Id == int(p.id) {
+			return false, nil
+		}
+		if slotOf(old) == own {
+			filter.Priority = old.Priority
+			return true, h.FilterReplace(filter)
+		}
 	}
 
 	qdisc, err := hookQdisc(h, l)
-	if qdisc == nil && err == nil {
+	madeQdisc := qdisc == nil && err == nil
+	if madeQdisc {
 		qdisc = &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: index, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT}}
 		filter.Name, err = ownsQdiscName, h.QdiscAdd(qdisc)
+	}
+	if errors.Is(err, unix.EEXIST) { // by another slot's process, which has seen the same interface come
+		madeQdisc, err = false, nil
 	}
 	if err != nil {
 		return true, err
@@ -85,7 +100,7 @@ func attach(h *netlink.Handle, l netlink.Link, parent uint32, p program) (missin
 		filter.Priority++
 		err = h.FilterAdd(filter)
 	}
-	if err != nil && filter.Name == ownsQdiscName {
+	if err != nil && madeQdisc {
 		_ = h.QdiscDel(qdisc) // the first error is the one to tell
 	}
 	return true, err
@@ -95,13 +110,16 @@ func errIngressQdisc(l netlink.Link) error {
 	return &Fault{Cause: l.Attrs().Name + " has an ingress qdisc, which has no hook for packets that leave", Remedy: "replace it with clsact, which takes the same filters"}
 }
 
-// eachFilter visits our filters, on every interface.
-func eachFilter(h *netlink.Handle, visit func(l netlink.Link, from side, f *netlink.BpfFilter)) error {
+// eachFilter visits the filters of some slots, on every interface.
+func eachFilter(h *netlink.Handle, slots slot.Set, visit func(l netlink.Link, from side, f *netlink.BpfFilter)) error {
 	links, err := h.LinkList()
 	for _, l := range links {
 		for from, parent := range parents {
-			if ours, _, _ := filtersOn(h, l, parent); ours != nil {
-				visit(l, side(from), ours)
+			ours, _, _ := filtersOn(h, l, parent)
+			for _, f := range ours {
+				if slots[slotOf(f)] {
+					visit(l, side(from), f)
+				}
 			}
 		}
 	}
@@ -116,11 +134,11 @@ func ignoreInterrupted(err error) error {
 	return err
 }
 
-// detachAll removes our filters, but for those of the programs to keep, and the qdiscs
+// detachAll removes some slots' filters, but for those of the programs to keep, and the qdiscs
 // that were made for them. It returns the interfaces that had some.
-func detachAll(h *netlink.Handle, keep []program) (from []string, err error) {
+func detachAll(h *netlink.Handle, slots slot.Set, keep []program) (from []string, err error) {
 	var ownQdiscs []netlink.Link
-	listErr := eachFilter(h, func(l netlink.Link, _ side, f *netlink.BpfFilter) {
+	listErr := eachFilter(h, slots, func(l netlink.Link, _ side, f *netlink.BpfFilter) {
 		if slices.ContainsFunc(keep, func(p program) bool { return int(p.id) == f.Id }) {
 			return
 		}
@@ -128,14 +146,14 @@ func detachAll(h *netlink.Handle, keep []program) (from []string, err error) {
 			ownQdiscs = append(ownQdiscs, l)
 		}
 		from, f.Fd = append(from, l.Attrs().Name), -1
-		if failure := h.FilterDel(f); failure != nil && !errors.Is(failure, unix.ENODEV) {
+		if failure := h.FilterDel(f); failure != nil && !errors.Is(failure, unix.ENODEV) && !errors.Is(failure, unix.ENOENT) {
 			err = errors.Join(err, fmt.Errorf("removing a filter from %s: %w", l.Attrs().Name, failure))
 		}
 	})
 	for _, l := range ownQdiscs {
 		inUse := slices.ContainsFunc(parents[:], func(parent uint32) bool {
 			ours, others, err := filtersOn(h, l, parent)
-			return ours != nil || len(others) > 0 || err != nil
+			return len(ours)+len(others) > 0 || err != nil
 		})
 		if qdisc, _ := hookQdisc(h, l); qdisc != nil && !inUse {
 			_ = h.QdiscDel(qdisc) // an empty one does nothing
@@ -144,51 +162,9 @@ func detachAll(h *netlink.Handle, keep []program) (from []string, err error) {
 	return slices.Compact(from), errors.Join(err, listErr)
 }
 
-func removeCable(h *netlink.Handle) error {
-	cable, _ := h.LinkByName(CableName)
-	if cable == nil || cable.Type() != "veth" {
-		return nil
-	}
-	if err := h.LinkDel(cable); err != nil && !errors.Is(err, unix.ENODEV) {
-		return fmt.Errorf("removing %s: %w", CableName, err)
-	}
-	return nil
-}
-
-// uninstall removes the cable first, so that no socket sends once the filters have gone.
-func uninstall(h *netlink.Handle) (from []string, err error) {
-	err = removeCable(h)
-	from, failure := detachAll(h, nil)
-	return from, errors.Join(err, failure)
-}
-
-// Remove takes out all that a run has left, and returns the inside interfaces that had some.
-// If that run died with links, its filters first stay a while: a busy end can miss the reset
-// of a socket that closes, and they answer its next segment with another.
-func Remove() (from []string, err error) {
-	const retransmissions = 3 * time.Second
-	h, hadLinks := &netlink.Handle{}, false
-	if program, ok := latestProgram(h); ok {
-		eachTakenLink(program, func(flow, link) { hadLinks = true })
-	}
-	if hadLinks && removeCable(h) == nil {
-		time.Sleep(retransmissions)
-	}
-	return uninstall(h)
-}
-
-// latestProgram returns the newest that one of our filters runs.
-func latestProgram(h *netlink.Handle) (latest ebpf.ProgramID, ok bool) {
-	// Whatever is done next meets the same error.
-	_ = eachFilter(h, func(_ netlink.Link, _ side, f *netlink.BpfFilter) {
-		latest, ok = max(latest, ebpf.ProgramID(f.Id)), true
-	})
-	return latest, ok
-}
-
 // Installed describes our filters as they are now.
 func Installed() (lines []string, err error) {
-	err = eachFilter(&netlink.Handle{}, func(l netlink.Link, from side, f *netlink.BpfFilter) {
+	err = eachFilter(&netlink.Handle{}, slot.Every(), func(l netlink.Link, from side, f *netlink.BpfFilter) {
 		lines = append(lines, fmt.Sprintf("%s: program %d, at priority %d", describeHook(l, from), f.Id, f.Priority))
 	})
 	return lines, err

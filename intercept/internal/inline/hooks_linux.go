@@ -11,6 +11,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/gwproxy/gwproxy/intercept/internal/slot"
 )
 
 // A hook is where one side's packets are picked up.
@@ -125,7 +127,7 @@ func (t *Tap) Watch(insides, all []netlink.Link) (repaired bool, err error) {
 			continue
 		}
 		key := hookKey{uint32(h.link.Attrs().Index), h.from}
-		missing, failure := attach(t.router, h.link, parents[h.from], p)
+		missing, failure := attach(t.router, h.link, parents[h.from], t.config.Slot, p)
 		if errors.Is(failure, unix.ENODEV) {
 			continue // it has just gone
 		}
@@ -144,9 +146,12 @@ func (t *Tap) Watch(insides, all []netlink.Link) (repaired bool, err error) {
 
 // RemoveLeftovers takes out an earlier run's filters where Watch has not replaced them.
 func (t *Tap) RemoveLeftovers() error {
-	_, err := detachAll(t.router, slices.Collect(maps.Values(t.programs)))
+	_, err := detachAll(t.router, t.abandoned(), slices.Collect(maps.Values(t.programs)))
 	return err
 }
+
+// abandoned are the slots in which an earlier run may have left filters.
+func (t *Tap) abandoned() slot.Set { return slot.Place.Held().Others().With(t.config.Slot) }
 
 // keepCable asks the kernel afresh, since a listing can be older than the cable.
 func (t *Tap) keepCable() (repaired bool, err error) {
@@ -158,5 +163,5 @@ func (t *Tap) keepCable() (repaired bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	return attach(t.router, cable, parents[inside], t.programs["from_cable"])
+	return attach(t.router, cable, parents[inside], t.config.Slot, t.programs["from_cable"])
 }

@@ -14,9 +14,9 @@ import (
 
 const (
 	sweepEvery = 5 * time.Second
-	// A closed socket may still deliver, at up to two minutes between tries, and an end
-	// that missed a reset must meet another.
-	closedLinkTime = 130 * time.Second
+	// ClosedLinkTime is how long a link's packets are still kept from crossing. A closed socket
+	// may deliver at up to two minutes between tries, and an end that missed a reset must meet another.
+	ClosedLinkTime = 130 * time.Second
 	// Held frames need their link until they have been released.
 	untakenLinkTime = 2 * time.Second
 )
@@ -60,7 +60,7 @@ func (t *Tap) sweep(now time.Duration) error {
 	t.linksMu.Unlock()
 
 	isStale := func(l link) bool {
-		return now-l.ActiveAt > closedLinkTime || l.State != taken && now-l.ActiveAt > untakenLinkTime
+		return now-l.ActiveAt > ClosedLinkTime || l.State != taken && now-l.ActiveAt > untakenLinkTime
 	}
 	return eachLink(t.links, func(f flow, l link) {
 		if !isStale(l) {

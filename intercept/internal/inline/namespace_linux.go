@@ -12,6 +12,8 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
+
+	"github.com/gwproxy/gwproxy/intercept/internal/slot"
 )
 
 // A namespace is a private network namespace with a thread that stays in it, so that
@@ -78,17 +80,27 @@ func (ns *namespace) close() {
 	ns.handle.Close()
 }
 
-// CableName is the router's end of the veth pair that leads to the namespace.
-const CableName = "gwproxy0"
+// CableName is the router's end of the veth pair that leads to a slot's namespace.
+func CableName(s slot.Slot) string { return fmt.Sprint("gwproxy", s) }
+
+// IsCable reports whether that is some slot's.
+func IsCable(name string) bool {
+	for s := range slot.Slot(slot.Count) {
+		if name == CableName(s) {
+			return true
+		}
+	}
+	return false
+}
 
 // Both ends have this address, so every frame is for its receiver, with no ARP.
 var cableMAC = net.HardwareAddr{2, 'g', 'w', 'p', 0, 0}
 
 // wire joins the namespace to the router's, and returns both ends' indexes.
-func (ns *namespace) wire(router *netlink.Handle, ipv6 bool) (near, far int, err error) {
+func (ns *namespace) wire(router *netlink.Handle, name string, ipv6 bool) (near, far int, err error) {
 	const anySize = 65535 // each socket keeps to the sizes that its link's ends agreed
 	attrs := netlink.NewLinkAttrs()
-	attrs.Name, attrs.HardwareAddr, attrs.MTU = CableName, cableMAC, anySize
+	attrs.Name, attrs.HardwareAddr, attrs.MTU = name, cableMAC, anySize
 	veth := netlink.NewVeth(attrs)
 	veth.PeerName, veth.PeerHardwareAddr, veth.PeerNamespace = "cable", cableMAC, netlink.NsFd(ns.handle)
 	if err := router.LinkAdd(veth); err != nil {

@@ -13,9 +13,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/gwproxy/gwproxy/intercept/internal/slot"
 )
 
 // MaxNetworks bounds the inside networks, and the exempt ones.
@@ -23,6 +24,7 @@ const MaxNetworks = 2048
 
 // Config says what to take.
 type Config struct {
+	Slot                    slot.Slot
 	Inside                  []netip.Prefix
 	FromInside, FromOutside bool // where the connections may be opened
 	// Offered is called for one offer at a time. An offer that it does not take crosses.
@@ -54,7 +56,7 @@ type Tap struct {
 }
 
 // Open sets up a tap in the calling thread's network namespace, in place of any
-// earlier one. If it fails, it leaves nothing.
+// that has died. If it fails, it leaves nothing.
 func Open(c Config) (*Tap, error) {
 	t := &Tap{config: c, programs: map[string]program{}, sockets: map[flow][2]*net.TCPConn{}, closing: make(chan struct{})}
 	t.hooks.names = map[string]bool{}
@@ -88,8 +90,8 @@ func (t *Tap) open() (err error) {
 	if t.router, err = netlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
 		return err
 	}
-	var earlier ebpf.ProgramID
-	if earlier, t.Inherited = latestProgram(t.router); t.Inherited {
+	for _, earlier := range latestPrograms(t.router, t.abandoned()) {
+		t.Inherited = true
 		t.inherit(earlier)
 	}
 	return t.wire()
@@ -113,22 +115,20 @@ func (t *Tap) load() (err error) {
 		return err
 	}
 	// At random, since the stamp outlasts a veth, and another gateway may be behind it.
-	return cmp.Or(t.set("stamp", 1+rand.Uint32N(math.MaxUint16)),
-		t.set("taken_openers", [2]bool{inside: t.config.FromInside, outside: t.config.FromOutside}),
-		t.addNetworks(insideNetwork, t.config.Inside))
+	return cmp.Or(t.set("stamp", 1+rand.Uint32N(math.MaxUint16)), t.Offer(true), t.addNetworks(insideNetwork, t.config.Inside))
 }
 
 func (t *Tap) wire() error {
-	if err := removeCable(t.router); err != nil {
+	if err := removeCables(t.router, t.config.Slot.Set()); err != nil {
 		return err
 	}
 	ipv6 := slices.ContainsFunc(t.config.Inside, func(p netip.Prefix) bool { return p.Addr().Is6() })
-	near, far, err := t.namespace.wire(t.router, ipv6)
+	near, far, err := t.namespace.wire(t.router, CableName(t.config.Slot), ipv6)
 	if err != nil {
-		return explain("making the veth pair "+CableName, err, "modprobe veth, and use a kernel with policy routing")
+		return explain("making the veth pair "+CableName(t.config.Slot), err, "modprobe veth, and use a kernel with policy routing")
 	}
 	t.hold.cable.Store(int32(far))
-	if _, err := attach(t.router, &netlink.Veth{LinkAttrs: netlink.LinkAttrs{Index: near}}, parents[inside], t.programs["from_cable"]); err != nil {
+	if _, err := attach(t.router, &netlink.Veth{LinkAttrs: netlink.LinkAttrs{Index: near}}, parents[inside], t.config.Slot, t.programs["from_cable"]); err != nil {
 		return explain("adding a tc filter", err, "modprobe -a sch_ingress cls_bpf")
 	}
 	t.cable = near
@@ -191,8 +191,10 @@ func (t *Tap) Lease(lasting time.Duration) error {
 	return t.set("lease_until", monotonic()+lasting)
 }
 
-// StopOffering lets all new connections cross, for good.
-func (t *Tap) StopOffering() error { return t.set("taken_openers", [2]bool{}) }
+// Offer turns offers off, so that all new connections cross whatever the lease, or on again.
+func (t *Tap) Offer(on bool) error {
+	return t.set("taken_openers", [2]bool{inside: on && t.config.FromInside, outside: on && t.config.FromOutside})
+}
 
 // Close resets the links that are left, and removes all that the tap installed.
 func (t *Tap) Close() (err error) {
@@ -204,7 +206,7 @@ func (t *Tap) Close() (err error) {
 	if t.router != nil {
 		t.CutAll()
 		t.awaitLastPackets()
-		_, err = uninstall(t.router)
+		_, err = uninstall(t.router, t.config.Slot.Set())
 		t.router.Close()
 	}
 	if t.Collection != nil {
