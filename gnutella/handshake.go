@@ -198,3 +198,10 @@ func (h *Handshake) Servent(e End) Servent { return describe(h.ends[e].blocks) }
 // Announced returns where an end says that it listens. Nothing vouches for that, and the
 // address is not valid if the end gave none.
 func (h *Handshake) Announced(e End) netip.AddrPort { return merge(h.ends[e].blocks).listenAddress() }
+
+// Agent returns the start of an end's User-Agent. It can hold any bytes.
+func (h *Handshake) Agent(e End) string {
+	const longest = 100
+	agent := merge(h.ends[e].blocks).headers["user-agent"]
+	return strings.Clone(agent[:min(len(agent), longest)])
+}

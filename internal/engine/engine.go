@@ -66,6 +66,8 @@ type Engine struct {
 	links    map[uint32]*Link
 	linked   map[pair]int // links that neither end has left
 	lastLink uint32
+	// elsewhere has the QRP tables' digests of those with links in earlier processes.
+	elsewhere map[cachetable.Neighbor]uint64
 }
 
 // New returns an engine with an empty cache.
@@ -96,10 +98,13 @@ func New(c Config) *Engine {
 func (e *Engine) name(n cachetable.Neighbor) uint64 { return maphash.Comparable(e.seed, n) }
 
 // Lifetime returns how long an answer is served.
-func (e *Engine) Lifetime() time.Duration {
+func (e *Engine) Lifetime() time.Duration { return e.Limits().Lifetime }
+
+// Limits returns those in force.
+func (e *Engine) Limits() cachetable.Limits {
 	e.shards[0].mu.Lock()
 	defer e.shards[0].mu.Unlock()
-	return e.rules.Lifetime
+	return e.rules.Limits
 }
 
 // Counters returns what the engine has done so far. It first frees what has expired.

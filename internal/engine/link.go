@@ -19,12 +19,13 @@ type Endpoint struct {
 	Servent gnutella.Servent
 	// Announced is where it says that it listens.
 	Announced netip.AddrPort
+	Agent     string
 }
 
 // Endpoints returns the ends of a finished handshake, indexed by Side.
 func Endpoints(h *gnutella.Handshake, client, server netip.AddrPort, clientSide Side) (ends [2]Endpoint) {
-	ends[clientSide] = Endpoint{Addr: client, Opened: true, Servent: h.Servent(gnutella.Client), Announced: h.Announced(gnutella.Client)}
-	ends[clientSide.Other()] = Endpoint{Addr: server, Servent: h.Servent(gnutella.Server), Announced: h.Announced(gnutella.Server)}
+	ends[clientSide] = Endpoint{Addr: client, Opened: true, Servent: h.Servent(gnutella.Client), Announced: h.Announced(gnutella.Client), Agent: h.Agent(gnutella.Client)}
+	ends[clientSide.Other()] = Endpoint{Addr: server, Servent: h.Servent(gnutella.Server), Announced: h.Announced(gnutella.Server), Agent: h.Agent(gnutella.Server)}
 	return ends
 }
 
@@ -55,8 +56,8 @@ type pair struct{ host, neighbor uint64 }
 type peer struct {
 	steadiness
 	links      []*Link
-	routeTable uint64 // digest of the last QRP table that it sent
-	hasTable   bool   // it has sent a whole one
+	routeTable atomic.Uint64 // digest of the last QRP table that it sent
+	hasTable   bool          // it has sent a whole one
 }
 
 // An end is a peer on one link.
@@ -135,7 +136,9 @@ func (e *Engine) register(l *Link) {
 	for side := range l.ends {
 		n := &l.ends[side]
 		if e.peers[n.ID] == nil {
-			e.peers[n.ID] = &peer{}
+			table := e.elsewhere[n.ID]
+			e.peers[n.ID] = &peer{hasTable: table != 0}
+			e.peers[n.ID].routeTable.Store(table)
 		}
 		n.peer = e.peers[n.ID]
 		n.peer.links = append(n.peer.links, l)

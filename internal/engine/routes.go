@@ -1,8 +1,10 @@
 package engine
 
 import (
-	"hash/maphash"
+	"encoding/binary"
 	"time"
+
+	"github.com/cespare/xxhash/v2"
 
 	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/gnutella"
@@ -33,7 +35,7 @@ func (l *Link) handleQRP(in *Arrival) {
 		return
 	}
 	step, err := gnutella.ParseQRP(in.Frame.Payload())
-	message := maphash.Bytes(e.seed, in.Frame.Payload())
+	message := xxhash.Sum64(in.Frame.Payload()) // with no seed, since the next process compares digests
 	r := &sender.routes
 	if e.ledger != nil {
 		r.read(in, step)
@@ -49,9 +51,9 @@ func (l *Link) handleQRP(in *Arrival) {
 		resized = r.reset != 0 && r.reset != message
 		r.reset, r.digest = message, 0
 	}
-	r.digest = maphash.Comparable(e.seed, [2]uint64{r.digest, message})
+	r.digest = xxhash.Sum64(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, r.digest), message))
 	switch {
-	case err != nil, step == gnutella.QRPLastPatch, resized, sender.peer.routeTable == 0:
+	case err != nil, step == gnutella.QRPLastPatch, resized, sender.peer.routeTable.Load() == 0:
 		l.finishUpdate(sender, in.At)
 		sender.peer.hasTable = sender.peer.hasTable || step == gnutella.QRPLastPatch
 	case r.started.IsZero():
@@ -78,7 +80,7 @@ func (r *routeTable) read(in *Arrival, step gnutella.QRPStep) {
 
 // words returns which of a question's words the neighbor's table has, if that tells anything.
 func (n *end) words(key *cachetable.Key) (held uint16, ok bool) {
-	if n.routes.table == nil || key.Neighbor != n.ID || n.routes.known != n.peer.routeTable || !gnutella.KeywordsOnly(key.Variant) {
+	if n.routes.table == nil || key.Neighbor != n.ID || n.routes.known != n.peer.routeTable.Load() || !gnutella.KeywordsOnly(key.Variant) {
 		return 0, false
 	}
 	held, _, ok = n.routes.table.Holds(key.Text)
@@ -95,14 +97,15 @@ func (n *end) outlasts(silence *entry) bool {
 
 func (l *Link) finishUpdate(sender *end, now time.Time) {
 	r := &sender.routes
-	if r.digest != r.known && r.digest != sender.peer.routeTable {
+	if r.digest != r.known && r.digest != sender.peer.routeTable.Load() {
 		remove := (*table).Disown
 		if r.table != nil && l.engine.rules.Recall > 0 {
 			remove = (*table).Outdate
 		}
 		l.purge(sender, remove, sender.peer.hasTable, now)
 	}
-	r.known, sender.peer.routeTable, r.started = r.digest, r.digest, time.Time{}
+	r.known, r.started = r.digest, time.Time{}
+	sender.peer.routeTable.Store(r.digest)
 }
 
 // routesSteady reports whether a neighbor is between updates of its table.

@@ -71,7 +71,7 @@ func (s *shard) harvestSome(some []Publication, now time.Time) (_ []Publication,
 		if len(s.outbox) == 0 || now.UnixNano()-s.outbox[0].at < int64(e.rules.Settle) {
 			return some, false
 		}
-		if en := s.table.Resolve(s.outbox[0].entry, now); en != nil && en.State.active == s.outbox[0].at && e.ready(en, now) && !en.Outdated() && !en.State.outgrown {
+		if en := s.table.Resolve(s.outbox[0].entry, now); en != nil && en.State.active == s.outbox[0].at && e.shareable(en, now) {
 			work += workEach + en.Work()
 			e.guard(func() { some = append(some, s.publication(en, now)) })
 		}
@@ -100,12 +100,17 @@ func (e *Engine) Reoffer(now time.Time) {
 	}
 }
 
+func (e *Engine) shareable(en *entry, now time.Time) bool {
+	return e.ready(en, now) && !en.Outdated() && !en.State.outgrown
+}
+
+func sharedOf(en *entry) Shared {
+	return Shared{Key: en.Key().Clone(), Hits: slices.Clip(en.Hits()), Captured: en.Captured(), WANBytes: en.State.relays.bytes}
+}
+
 func (s *shard) publication(en *entry, now time.Time) Publication {
-	share := func(en *entry) Shared {
-		return Shared{Key: en.Key().Clone(), Hits: slices.Clip(en.Hits()), Captured: en.Captured(), WANBytes: en.State.relays.bytes}
-	}
 	key := en.Key()
-	p := Publication{Topics: []string{exactTopic(&key)}, Answers: []Shared{share(en)}}
+	p := Publication{Topics: []string{exactTopic(&key)}, Answers: []Shared{sharedOf(en)}}
 	// Another gateway could not tell whether its asker gets the siblings' part.
 	if len(s.siblingsOf(en, now)) > 0 {
 		p.Topics = nil
@@ -115,7 +120,7 @@ func (s *shard) publication(en *entry, now time.Time) Publication {
 		p.Topics, with = c.Publishes(key, en.Hits())
 		for _, k := range with {
 			if other := s.table.Get(k, now); other != nil && other != en && s.engine.ready(other, now) {
-				p.Answers = append(p.Answers, share(other))
+				p.Answers = append(p.Answers, sharedOf(other))
 			}
 		}
 	}
@@ -137,16 +142,21 @@ func (s *shard) wants(q *policy.Query) []string {
 // Import takes in answers from other gateways, unless it has its own or knows better.
 func (e *Engine) Import(answers []Shared, now time.Time) (taken int) {
 	for _, a := range answers {
-		s := e.shardOf(a.Key.Neighbor)
-		if s == nil || e.purgedSince(a.Key.Neighbor, a.Captured) {
-			continue
-		}
-		if found, ok := readHits(a.Hits); ok && s.take(a, found, now) {
+		if e.importOne(Copied{Shared: a}, now) {
 			taken++
 		}
-		e.keepBudget(now)
 	}
 	return taken
+}
+
+func (e *Engine) importOne(a Copied, now time.Time) (taken bool) {
+	s := e.shardOf(a.Key.Neighbor)
+	if s == nil || e.purgedSince(a.Key.Neighbor, a.Captured) {
+		return false
+	}
+	defer e.keepBudget(now)
+	found, ok := readHits(a.Hits)
+	return ok && s.take(a, found, now)
 }
 
 // readHits returns each hit's results, or false if one of them cannot be served.
@@ -160,7 +170,7 @@ func readHits(hits []cachetable.Hit) (found [][]Result, ok bool) {
 	return found, true
 }
 
-func (s *shard) take(a Shared, found [][]Result, now time.Time) bool {
+func (s *shard) take(a Copied, found [][]Result, now time.Time) bool {
 	s.mu.Lock()
 	defer s.unlock()
 	e := s.engine
@@ -179,7 +189,12 @@ func (s *shard) take(a Shared, found [][]Result, now time.Time) bool {
 			return false
 		}
 	}
-	return true
+	if e.siblings != nil {
+		for _, sibling := range a.Siblings[:min(len(a.Siblings), maxSiblings)] {
+			notesOf(en).siblings = append(notesOf(en).siblings, e.name(sibling))
+		}
+	}
+	return s.chargeNotes(en)
 }
 
 // forget keeps the fleet from bringing back what a purge has just removed.

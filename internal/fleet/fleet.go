@@ -9,7 +9,6 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
-	"fmt"
 	"log/slog"
 	"maps"
 	"sync"
@@ -73,7 +72,7 @@ type Fleet struct {
 func New(c Config) *Fleet {
 	f := &Fleet{
 		Config: c, id: rand.Text(), lookups: make(chan *lookup, maxQueued), files: make(chan scopedFiles, maxIndexQueue), counts: map[string]uint64{},
-		notices: make(chan notice, maxPushQueue), site: siteScope(c.Site), realm: fmt.Sprint(c.Rules.StrictKey, c.Rules.ConfirmSilence, c.Rules.LegacySpeedOnly),
+		notices: make(chan notice, maxPushQueue), site: siteScope(c.Site), realm: c.Rules.Realm(),
 	}
 	f.index.idle = map[scope][]*catalog.Index{}
 	for _, event := range []string{"hit", "miss", "timeout", "error", "invalid", "published", "dropped"} {
