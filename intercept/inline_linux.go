@@ -53,10 +53,13 @@ func installInline(c Config, own slot.Slot, s *sides) (*tap, error) {
 // they would take it a second time.
 func (t *tap) begin(s *sides) error {
 	_, err := t.follow(s)
-	if err = cmp.Or(err, t.RemoveLeftovers(), t.renew()); err == nil && t.Inherited {
+	if err = cmp.Or(err, t.RemoveLeftovers()); err != nil {
+		return err
+	}
+	if t.Inherited {
 		t.log.Warn("replaced the filters that an earlier run left")
 	}
-	return err
+	return t.renew()
 }
 
 // inlineObstacle is what can be told against [Inline] without trying it.

@@ -14,6 +14,7 @@ import (
 
 // CheckSettings is the part of [Check] that only reads kernel settings.
 func CheckSettings(c Config) (found []Finding) {
+	found = ownAddressFindings(c)
 	for _, p := range plans(c, netip.AddrPort{}) {
 		if forwarding := p.pick("ipv4/ip_forward", "ipv6/conf/all/forwarding"); sysctl(forwarding) == 0 {
 			found = append(found, setTo(Fatal, forwarding, 1, "this host routes nothing"))

@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"net/netip"
 	"strconv"
 	"strings"
@@ -22,6 +23,8 @@ type cacheFlags struct {
 	profile   string
 	options   policies.Options
 	overrides []func(*engine.Rules)
+	fields    map[string]func(*engine.Rules) any // by flag
+	warnings  []string                           // about what was given, once caches has run
 }
 
 func (c *cacheFlags) register(fs *pflag.FlagSet, defaultModes string) {
@@ -30,6 +33,7 @@ func (c *cacheFlags) register(fs *pflag.FlagSet, defaultModes string) {
 	define(fs, &c.profile, "profile", "name", "safe", oneOf("safe", "paper"), "defaults for the rules below: safe, or paper for the 2004 algorithm to the letter")
 
 	type rules = engine.Rules
+	c.fields = map[string]func(*rules) any{}
 	overrideWith(c, fs, "lifetime", "time", parsePeriod, (*rules).SetLifetime, "how long an answer is served at most, from its capture (safe: 5m, and silence up to 1h by --recall; paper: 30m)")
 	overrideWith(c, fs, "recall", "share", parseRecall, (*rules).SetRecall, "share of results to keep, by which answers are trusted for more or less time; or off (safe: 0.99, paper: off)")
 	override(c, fs, "settle", "time", parseWait, func(r *rules) *time.Duration { return &r.Settle }, "how long an answer must go without a new hit to be served (safe: 10s, paper: 0s)")
@@ -62,7 +66,7 @@ func (c *cacheFlags) register(fs *pflag.FlagSet, defaultModes string) {
 func (c *cacheFlags) registerPolicyOptions(fs *pflag.FlagSet) {
 	c.options = policies.Defaults()
 	o := &c.options
-	fs.BoolVar(&o.Withhold, "withhold", false, "dicas, superpeer, locaware: send a query only to the neighbors that the scheme picks; this loses results")
+	defineToggle(fs, &o.Withhold, "withhold", false, "dicas, superpeer, locaware: send a query only to the neighbors that the scheme picks; this loses results")
 	define(fs, &o.IndexSize, "index-size", "count", strconv.Itoa(o.IndexSize), parseCount, "uic, dicas, superpeer, locaware: most items in the policy's index")
 	define(fs, &o.Groups, "groups", "count", strconv.Itoa(o.Groups), parseCount, "dicas, locaware: the number of groups")
 	define(fs, &o.Group, "group", "number", "all", parseGroup, "dicas: the one group that this gateway caches, from 0")
@@ -88,6 +92,7 @@ func parseGroup(text string) (int, error) {
 // override adds a flag that, if given, replaces one of the profile's rules.
 func override[T any](c *cacheFlags, fs *pflag.FlagSet, name, kind string, parse func(string) (T, error), field func(*engine.Rules) *T, usage string) {
 	overrideWith(c, fs, name, kind, parse, func(r *engine.Rules, given T) { *field(r) = given }, usage)
+	c.fields[name] = func(r *engine.Rules) any { return *field(r) }
 }
 
 func overrideWith[T any](c *cacheFlags, fs *pflag.FlagSet, name, kind string, parse func(string) (T, error), set func(*engine.Rules, T), usage string) {
@@ -115,12 +120,19 @@ func parseOutOfBand(text string) (cache bool, err error) {
 	return name == "cache", err
 }
 
-func parseToggle(text string) (bool, error) {
-	on, err := strconv.ParseBool(text)
-	if err != nil {
-		return false, errors.New("use true or false")
+// inForce returns, as flags would take them, the values that follow from other flags.
+func (c *cacheFlags) inForce(r engine.Rules) map[string]string {
+	values := map[string]string{"lifetime": r.Lifetime.String(), "recall": "off"}
+	for name, field := range c.fields {
+		values[name] = fmt.Sprint(field(&r))
 	}
-	return on, nil
+	if r.Recall > 0 {
+		values["recall"] = fmt.Sprint(r.Recall)
+	}
+	values["out-of-band"] = map[bool]string{false: "pass", true: "cache"}[r.CacheOutOfBand]
+	values["cache-size"], values["answer-size"] = sizeText(r.Bytes), sizeText(r.AnswerBytes)
+	values["mode"] = strings.ReplaceAll(strings.Trim(fmt.Sprint(c.modes), "[]"), " ", ",")
+	return values
 }
 
 // caches returns one labelled configuration for each mode and policy.
@@ -138,6 +150,7 @@ func (c *cacheFlags) caches(inside []netip.Prefix) (all []stats.Setup, err error
 	if rules.Settle >= rules.Lifetime {
 		return nil, wrongCallf("nothing would be served, as answers settle in %v but live for %v: lower --settle or raise --lifetime", rules.Settle, rules.Lifetime)
 	}
+	c.warnings = tooSmall(rules)
 	for _, name := range c.policies {
 		for _, mode := range c.modes {
 			setup, err := policies.Setup(mode, name, c.profile, rules, c.options)
@@ -148,4 +161,17 @@ func (c *cacheFlags) caches(inside []netip.Prefix) (all []stats.Setup, err error
 		}
 	}
 	return all, nil
+}
+
+// tooSmall names the sizes that look as if their unit was left out.
+func tooSmall(r engine.Rules) (warnings []string) {
+	for _, size := range []struct {
+		flag, unit   string
+		given, least int
+	}{{"cache-size", "MiB", r.Bytes, 64 << 10}, {"answer-size", "KiB", r.AnswerBytes, 1 << 10}} {
+		if size.given < size.least {
+			warnings = append(warnings, fmt.Sprintf("--%s is only %d bytes, which holds next to nothing: sizes take a unit, as in %d%s", size.flag, size.given, min(size.given, 256), size.unit))
+		}
+	}
+	return warnings
 }

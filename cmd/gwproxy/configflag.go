@@ -17,6 +17,16 @@ func configFlag(fs *pflag.FlagSet) {
 	fs.String("config", "", "a TOML `file` whose keys are the flags of run; flags win")
 }
 
+// keys are those that a file may hold.
+func keys() (known []string) {
+	newRunFlags(pflag.NewFlagSet("", pflag.ContinueOnError)).fs.VisitAll(func(f *pflag.Flag) {
+		if f.Name != "config" {
+			known = append(known, f.Name)
+		}
+	})
+	return known
+}
+
 // applyConfig sets, from the file that --config names, the flags that were not
 // given. Every command can share a gateway's file: keys that it lacks are skipped.
 func applyConfig(fs *pflag.FlagSet) error {
@@ -24,13 +34,7 @@ func applyConfig(fs *pflag.FlagSet) error {
 	if err != nil || path == "" {
 		return err
 	}
-	var known []string
-	newRunFlags(pflag.NewFlagSet("", pflag.ContinueOnError)).fs.VisitAll(func(f *pflag.Flag) {
-		if f.Name != "config" {
-			known = append(known, f.Name)
-		}
-	})
-	settings, err := config.Load(path, known)
+	settings, err := config.Load(path, keys())
 	if err != nil {
 		return wrongCall{err}
 	}

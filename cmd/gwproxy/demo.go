@@ -16,7 +16,7 @@ func newDemo() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "demo",
 		Short: "Run the proxy on loopback between built-in servents, and compare the modes",
-		Args:  cobra.NoArgs,
+		Args:  noArgs,
 	}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {

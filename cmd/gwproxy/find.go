@@ -18,15 +18,22 @@ import (
 
 func newFind() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "find",
+		Use:     "find [PREFIX]",
 		Short:   "List the files that a gateway, or its whole fleet, has cached",
-		Example: "  gwproxy find --size 3MB..5MB\n  gwproxy find --prefix river --size 1MiB..",
+		Example: "  gwproxy find --size 3MB..5MB\n  gwproxy find river --size 1MiB..",
 	}
 	var q catalog.Query
 	sizes := [2]uint64{0, catalog.AnySize}
 	define(cmd.Flags(), &sizes, "size", "min..max", "", parseSizeRange, "only files of these sizes, both included; either may be left out")
 	cmd.Flags().StringVar(&q.Prefix, "prefix", "", "only files whose `name` starts so, in any case")
 	define(cmd.Flags(), &q.Limit, "limit", "count", strconv.Itoa(catalog.DefaultLimit), parseCount, "most files to list, up to 10000")
+	cmd.Args = func(_ *cobra.Command, words []string) error {
+		if len(words) > 0 && q.Prefix != "" {
+			return errors.New("give the start of the name once: as words, or with --prefix")
+		}
+		q.Prefix += strings.Join(words, " ")
+		return nil
+	}
 	return ask(cmd, func(c admin.Client) (catalog.Listing, error) {
 		q.MinSize, q.MaxSize, q.Limit = sizes[0], sizes[1], min(q.Limit, catalog.MaxLimit)
 		return c.Find(cmd.Context(), q)

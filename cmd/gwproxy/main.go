@@ -6,10 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
+
+	"github.com/gwproxy/gwproxy/internal/daemon"
+	"github.com/gwproxy/gwproxy/internal/handover"
 )
 
 // Exit statuses.
@@ -23,7 +27,11 @@ type wrongCall struct{ error }
 
 func wrongCallf(format string, args ...any) error { return wrongCall{fmt.Errorf(format, args...)} }
 
-func main() { os.Exit(execute(context.Background(), os.Args[1:], os.Stdout, os.Stderr)) }
+func main() {
+	if !handover.ServeAsLauncher() {
+		os.Exit(execute(context.Background(), os.Args[1:], os.Stdout, os.Stderr))
+	}
+}
 
 func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	root := newRoot()
@@ -38,11 +46,13 @@ func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		return 0
 	}
 	message := strings.Join(strings.Fields(err.Error()), " ")
+	handover.Fail(message)
+	priority := daemon.Priority(slog.LevelError)
 	if _, wrong := errors.AsType[wrongCall](err); wrong || !started {
-		fmt.Fprintf(stderr, "gwproxy: %s (see '%s --help')\n", message, cmd.CommandPath())
+		fmt.Fprintf(stderr, "%sgwproxy: %s (see '%s --help')\n", priority, message, cmd.CommandPath())
 		return exitWrongCall
 	}
-	fmt.Fprintf(stderr, "gwproxy: %s\n", message)
+	fmt.Fprintf(stderr, "%sgwproxy: %s\n", priority, message)
 	return exitFailure
 }
 
@@ -52,12 +62,15 @@ func newRoot() *cobra.Command {
 		Short: "A transparent query-caching proxy for Gnutella",
 		Long: "gwproxy hijacks Gnutella connections on a Linux gateway, and answers repeated\n" +
 			"searches from a cache. All else crosses untouched.",
+		Example:       "  gwproxy demo\n  sudo gwproxy watch lan0\n  sudo gwproxy run --inside 10.10.0.0/24 --ports any\n  gwproxy status",
 		Version:       version(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
 	cobra.EnableCommandSorting = false
-	root.AddCommand(newDemo(), newRun(), newWatch(), newReplay(), newSim(), newCheck(), newRules(), newStatus(), newCache(), newFind(), newVersion(), newMan())
+	root.AddCommand(newDemo(), newRun(), newWatch(), newReplay(), newSim(), newCheck(), newRules(), newStatus(), newLinks(), newCache(), newFind(),
+		newReload(), newUpgrade(), newVersion(), newMan())
+	offerValues(root)
 	return root
 }
 

@@ -35,7 +35,7 @@ func newReplay() *cobra.Command {
 		if len(files) == 0 {
 			return wrongCallf("name a capture file, or - for standard input")
 		}
-		if err := r.resolve(cmd); err != nil {
+		if err := cmp.Or(strayToggleValue(cmd, files), r.resolve(cmd)); err != nil {
 			return err
 		}
 		source := &capture.Source{Names: files, Stdin: cmd.InOrStdin()}
@@ -80,8 +80,14 @@ func (r *replayCommand) resolve(cmd *cobra.Command) (err error) {
 	if err := applyConfig(cmd.Flags()); err != nil {
 		return err
 	}
-	if r.options.Setups, err = r.cache.caches(r.options.Inside); err != nil || r.html == "" {
+	if r.options.Setups, err = r.cache.caches(r.options.Inside); err != nil {
 		return err
+	}
+	for _, warning := range r.cache.warnings {
+		warn(cmd, warning)
+	}
+	if r.html == "" {
+		return nil
 	}
 	r.options.Insight = replay.NewInsight(func() []stats.Setup { setups, _ := r.cache.caches(r.options.Inside); return setups })
 	return checkOutput("--html", r.html)

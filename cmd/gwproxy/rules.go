@@ -23,7 +23,8 @@ func newRulesShow() *cobra.Command {
 		Long: "With --inside or --config, print the commands that equal what run would\n" +
 			"install; that needs no root. With neither, print what is installed now.\n" +
 			"What inline does is told in comments, since no command can do it.",
-		Args: cobra.NoArgs,
+		Example: "  gwproxy rules show --inside 10.10.0.0/24\n  sudo gwproxy rules show",
+		Args:    noArgs,
 	}
 	flags, asJSON := newRunFlags(cmd.Flags()), jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
@@ -58,7 +59,7 @@ func newRulesRemove() *cobra.Command {
 		Use:   "remove",
 		Short: "Remove every rule, route and filter of gwproxy's",
 		Long:  "Remove every rule, route and filter of gwproxy's, from both back ends and both IP\nversions. With none there, it succeeds.",
-		Args:  cobra.NoArgs,
+		Args:  noArgs,
 	}
 	// It needs no settings, and must work when they are wrong. It takes them so
 	// that one list of flags serves run, show and remove.

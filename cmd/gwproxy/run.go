@@ -11,26 +11,28 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/gwproxy/gwproxy/internal/daemon"
+	"github.com/gwproxy/gwproxy/internal/handover"
 	"github.com/gwproxy/gwproxy/internal/heap"
 	"github.com/gwproxy/gwproxy/internal/stats"
 )
 
-// reloadable are the flags that SIGHUP applies.
+// reloadable are the flags that a reload applies without a new process.
 var reloadable = []string{
 	"ports", "exempt", "lifetime", "settle", "cache-hits", "cache-size", "answer-size", "neighbor-entries", "fair-shares",
 	"max-connections",
 	"max-per-source", "dial-timeout", "handshake-timeout", "half-close-timeout", "inflate-rate", "drain", "log-level",
+	"upgrade-drain",
 }
 
 func newRun() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "run",
 		Short: "Run the gateway",
-		Long: "Run the gateway.\n\nSIGHUP reloads limits, lifetimes, ports and exemptions from --config. SIGTERM\n" +
-			"drains connections, removes every rule and exits; a second one cuts the drain short.",
+		Long: "Run the gateway.\n\nSIGHUP reloads --config, and SIGUSR2 hands over to a new process; both keep every\n" +
+			"link. SIGTERM drains connections, removes every rule and exits; a second one cuts\nthe drain short.",
 		Example: "  sudo gwproxy run --inside 10.10.0.0/24\n" +
 			"  gwproxy run --upstream 192.0.2.7:6346 --listen 127.0.0.1:6346",
-		Args: cobra.NoArgs,
+		Args: noArgs,
 	}
 	flags := newRunFlags(cmd.Flags())
 	asJSON := cmd.Flags().Bool("json", false, "print the statistics as JSON on exit")
@@ -43,29 +45,15 @@ func newRun() *cobra.Command {
 			return err
 		}
 		config.LogQueue = logs
-		// Caught from before the first rule, so that no signal leaves one behind.
-		stops, reloads := make(chan os.Signal, 2), make(chan os.Signal, 1)
-		signal.Notify(stops, syscall.SIGTERM, syscall.SIGINT)
-		signal.Notify(reloads, syscall.SIGHUP)
-		signal.Ignore(syscall.SIGPIPE) // a log reader that goes must not take the gateway along
-
-		heap.Bound(32 << 20)
-		d, err := daemon.Start(config)
-		if err != nil {
+		config.Reread = func() (daemon.Config, []string, error) { return flags.reread(args, config) }
+		if config.Predecessor, err = handover.Inherited(); err != nil {
 			return err
 		}
-		for running := true; running; {
-			select {
-			case <-reloads:
-				d.Reload(func() (daemon.Config, error) { return flags.reread(args, config) })
-			case <-stops:
-				running = false
-			}
+		for _, warning := range flags.cache.warnings {
+			config.Log.Warn(warning)
 		}
-		ctx, hurry := context.WithCancel(cmd.Context())
-		defer hurry()
-		go func() { <-stops; hurry() }()
-		if err := d.Stop(ctx); err != nil {
+		d, err := runGateway(cmd.Context(), config)
+		if err != nil {
 			return err
 		}
 		switch logs.Flush(); {
@@ -80,23 +68,64 @@ func newRun() *cobra.Command {
 	return cmd
 }
 
-// reread resolves the same arguments against the file as it is now.
-func (r *runFlags) reread(args []string, running daemon.Config) (daemon.Config, error) {
+// runGateway returns the gateway once it has stopped.
+func runGateway(ctx context.Context, config daemon.Config) (*daemon.Daemon, error) {
+	// Caught from before the first rule, so that no signal leaves one behind.
+	stops, reloads, upgrades := make(chan os.Signal, 2), make(chan os.Signal, 1), make(chan os.Signal, 1)
+	signal.Notify(stops, syscall.SIGTERM, syscall.SIGINT)
+	signal.Notify(reloads, syscall.SIGHUP)
+	signal.Notify(upgrades, syscall.SIGUSR2)
+	signal.Ignore(syscall.SIGPIPE) // a log reader that goes must not take the gateway along
+
+	heap.Bound(32 << 20)
+	d, err := daemon.Start(config)
+	if err != nil {
+		return nil, err
+	}
+	go func() {
+		for { // both log their outcome
+			select {
+			case <-reloads:
+				_, _ = d.Reload()
+			case <-upgrades:
+				_, _ = d.Upgrade()
+			}
+		}
+	}()
+	ctx, hurry := context.WithCancel(ctx)
+	defer hurry()
+	stop := make(chan struct{})
+	go func() { <-stops; close(stop); <-stops; hurry() }()
+	select {
+	case <-stop:
+	case <-d.Ending():
+	}
+	return d, d.Stop(ctx)
+}
+
+// reread resolves the same arguments against the file as it is now. It also names the
+// changes that only a new process can apply.
+func (r *runFlags) reread(args []string, running daemon.Config) (_ daemon.Config, startOnly []string, _ error) {
 	fresh := newRunFlags(pflag.NewFlagSet("", pflag.ContinueOnError))
 	fresh.fs.ParseErrorsAllowlist.UnknownFlags = true
 	if err := fresh.fs.Parse(args); err != nil {
-		return running, err
+		return running, nil, err
 	}
 	if err := applyConfig(fresh.fs); err != nil {
-		return running, err
+		return running, nil, err
 	}
-	if names := changedFlags(r.fs, fresh.fs, reloadable); len(names) > 0 {
-		running.Log.Warn("some changes need a restart", "keys", names)
+	if startOnly = changedFlags(r.fs, fresh.fs, reloadable); !running.Upgrades {
+		fresh.cache.profile = r.cache.profile // or half of the new one would apply
 	}
-	fresh.cache.profile = r.cache.profile // or half of the new one would apply
 	config, err := fresh.resolve(io.Discard)
-	if err == nil {
-		r.level.Set(fresh.logLevel)
+	if err != nil {
+		return running, nil, err
 	}
-	return config, err
+	for _, warning := range fresh.cache.warnings {
+		running.Log.Warn(warning)
+	}
+	if config.AdminToken != running.AdminToken && len(startOnly) == 0 {
+		startOnly = []string{"admin-token-file"}
+	}
+	return config, startOnly, nil
 }

@@ -6,6 +6,7 @@ import (
 	"io"
 	"log/slog"
 	"os"
+	"slices"
 	"strconv"
 
 	"github.com/spf13/pflag"
@@ -28,7 +29,6 @@ type runFlags struct {
 	cache     cacheFlags
 	config    daemon.Config
 	logLevel  slog.Level
-	level     slog.LevelVar // in force
 	logFormat string
 	token     tokenFlags
 	store     string
@@ -50,7 +50,7 @@ func newRunFlags(fs *pflag.FlagSet) *runFlags {
 	define(fs, &c.Intercept.Listen, "listen", "host:port", "", parseHostPort, "the proxy's own address, which inline does without (default :"+defaultListenPort+", on loopback with --upstream)")
 	define(fs, &c.Upstream, "upstream", "host:port", "", parseHostPort, "use no firewall: whoever connects is inside, and this address is outside")
 	defineAdmin(fs, &c.Admin, &r.token)
-	fs.BoolVar(&c.Shadow, "shadow", false, "change no traffic, and score every listed mode (default forward,reverse) and policy on it")
+	defineToggle(fs, &c.Shadow, "shadow", false, "change no traffic, and score every listed mode (default forward,reverse) and policy on it")
 	r.cache.register(fs, "forward")
 
 	define(fs, &c.Limits.Connections, "max-connections", "count", strconv.Itoa(limits.Connections), parseCount, "most connections carried at once")
@@ -60,6 +60,10 @@ func newRunFlags(fs *pflag.FlagSet) *runFlags {
 	define(fs, &c.Limits.Handshake, "handshake-timeout", "time", limits.Handshake.String(), parsePeriod, "how long a handshake may take before the connection is only tunneled")
 	define(fs, &c.Limits.HalfClose, "half-close-timeout", "time", limits.HalfClose.String(), parsePeriod, "how long a half-closed connection may be idle")
 	define(fs, &c.Drain, "drain", "time", "5s", parseWait, "how long running connections get at shutdown")
+	// As process 1, the old process would take its container along.
+	defineToggle(fs, &c.Upgrades, "upgrades", os.Getpid() != 1, "let a new process take over, for which a launcher keeps the privileges of the start")
+	define(fs, &c.UpgradeDrain, "upgrade-drain", "time", "24h", parseWait, "how long the old process carries its links after an upgrade")
+	fs.StringVar(&c.PIDFile, "pid-file", "", "keep the current process's id in this `file`")
 
 	// Not checked as it is read: that error would quote its password.
 	fs.StringVar(&r.store, "store", "", "share the cache through Redis or Valkey at this `url`; GWPROXY_STORE_PASSWORD can hold its password")
@@ -71,7 +75,8 @@ func newRunFlags(fs *pflag.FlagSet) *runFlags {
 
 	define(fs, &r.logLevel, "log-level", "level", "info", parseLevel, "debug, info, warn or error")
 	define(fs, &r.logFormat, "log-format", "format", "text", oneOf("text", "json"), "text or json")
-	fs.BoolVar(&c.LogQueries, "log-queries", false, "log what people search for")
+	defineToggle(fs, &c.LogLinks, "log-links", true, "log each link when it has ended")
+	defineToggle(fs, &c.LogQueries, "log-queries", false, "log what people search for")
 	return r
 }
 
@@ -129,7 +134,8 @@ func (r *runFlags) resolve(logs io.Writer) (daemon.Config, error) {
 	case c.Intercept.Ports.Any() && (c.Upstream != "" || method != intercept.Auto && method != intercept.Inline):
 		return c, wrongCallf("--ports any needs --intercept inline: under the other methods, list the ports")
 	}
-	c.Rereads = []string{r.fs.Lookup("config").Value.String(), r.token.file, r.storeTLS.CA, r.storeTLS.Cert, r.storeTLS.Key}
+	c.File = r.fs.Lookup("config").Value.String()
+	c.Secrets = slices.DeleteFunc([]string{r.token.file, r.storeTLS.CA, r.storeTLS.Cert, r.storeTLS.Key}, func(name string) bool { return name == "" })
 	c.Caches, c.Version, c.Intercept.Lease = caches, version(), true
 	if c.Upstream != "" && !r.fs.Changed("max-per-source") {
 		c.Limits.PerSource = c.Limits.Connections
@@ -140,11 +146,8 @@ func (r *runFlags) resolve(logs io.Writer) (daemon.Config, error) {
 			c.Intercept.Listen = "127.0.0.1:" + defaultListenPort
 		}
 	}
-	r.level.Set(r.logLevel)
-	options := &slog.HandlerOptions{Level: &r.level}
-	c.Log = slog.New(slog.NewTextHandler(logs, options))
-	if r.logFormat == "json" {
-		c.Log = slog.New(slog.NewJSONHandler(logs, options))
-	}
+	c.LogLevel = new(slog.LevelVar)
+	c.LogLevel.Set(r.logLevel)
+	c.Log = daemon.NewLog(logs, c.LogLevel, r.logFormat == "json")
 	return c, nil
 }

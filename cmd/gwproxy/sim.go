@@ -21,7 +21,7 @@ func newSim() *cobra.Command {
 }
 
 func newExperiment(e sim.Experiment) *cobra.Command {
-	cmd := &cobra.Command{Use: e.Name, Short: e.Title, Args: cobra.NoArgs}
+	cmd := &cobra.Command{Use: e.Name, Short: e.Title, Example: "  gwproxy sim " + e.Name + " --quick --html " + e.Name + ".html", Args: noArgs}
 	fs, run := cmd.Flags(), &sim.Run{}
 	fs.SortFlags = false
 	quick, asJSON := fs.Bool("quick", false, "use a small scale, which takes seconds"), jsonFlag(cmd)

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -14,44 +13,8 @@ import (
 	"github.com/gwproxy/gwproxy/internal/stats"
 )
 
-// ask makes cmd a question to a running gateway, whose answer is printed by show
-// or as JSON.
-func ask[T any](cmd *cobra.Command, question func(admin.Client) (T, error), show func(io.Writer, T) error) *cobra.Command {
-	var client admin.Client
-	var token tokenFlags
-	define(cmd.Flags(), &client.Address, "admin", "host:port", defaultAdmin, parseAdmin, "the gateway's admin address")
-	token.register(cmd.Flags())
-	configFlag(cmd.Flags())
-	asJSON := jsonFlag(cmd)
-	cmd.Args = cobra.NoArgs
-	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
-		if err := applyConfig(cmd.Flags()); err != nil {
-			return err
-		}
-		host, port, err := net.SplitHostPort(client.Address)
-		if err != nil {
-			return wrongCallf("the admin address is off, so there is nobody to ask")
-		}
-		if host == "" || net.ParseIP(host).IsUnspecified() {
-			client.Address = net.JoinHostPort("localhost", port)
-		}
-		if client.Token, err = token.read(); err != nil {
-			return err
-		}
-		answer, err := question(client)
-		switch {
-		case err != nil:
-			return err
-		case *asJSON:
-			return stats.WriteJSON(cmd.OutOrStdout(), answer)
-		}
-		return show(cmd.OutOrStdout(), answer)
-	}
-	return cmd
-}
-
 func newStatus() *cobra.Command {
-	cmd := &cobra.Command{Use: "status", Short: "Show how a running gateway is doing"}
+	cmd := &cobra.Command{Use: "status", Short: "Show how a running gateway is doing", Example: "  gwproxy status\n  gwproxy status --json | jq .runs[0].wire"}
 	return ask(cmd, func(c admin.Client) (admin.Status, error) { return c.Status(cmd.Context()) }, printStatus)
 }
 
@@ -60,7 +23,10 @@ func printStatus(w io.Writer, s admin.Status) error {
 		return errors.New("what answers there is no gwproxy")
 	}
 	var out strings.Builder
-	fmt.Fprintf(&out, "gwproxy %s. %s\n", s.Version, s.Summary())
+	fmt.Fprintf(&out, "gwproxy %s. %s\n", stats.Printable(s.Version), s.Summary())
+	for _, note := range s.Notes() {
+		fmt.Fprintln(&out, note)
+	}
 	for _, run := range s.Runs {
 		fmt.Fprintf(&out, "The %s cache holds %s hits for %s queries, in %s.\n", stats.RunName(s.Runs, run.Label),
 			stats.Count(run.Stored.Hits), stats.Count(run.Stored.Entries), chart.Bytes(float64(run.Stored.Bytes)))

@@ -47,6 +47,12 @@ func define[T any](fs *pflag.FlagSet, target *T, name, kind, initial string, par
 	fs.Var(v, name, usage)
 }
 
+// defineToggle adds a flag that needs no value to be on.
+func defineToggle(fs *pflag.FlagSet, target *bool, name string, initial bool, usage string) {
+	define(fs, target, name, "bool", strconv.FormatBool(initial), parseToggle, usage)
+	fs.Lookup(name).NoOptDefVal = "true"
+}
+
 // defineList adds a flag that takes a list with commas, and may be repeated.
 func defineList[T comparable](fs *pflag.FlagSet, target *[]T, name, kind, initial string, parse func(string) (T, error), usage string) {
 	define(fs, target, name, kind, initial, func(text string) (list []T, err error) {
@@ -125,10 +131,36 @@ func parseHostPort(text string) (string, error) {
 	return text, nil
 }
 
+func parseToggle(text string) (bool, error) {
+	switch strings.ToLower(text) {
+	case "true", "t", "1", "yes", "on":
+		return true, nil
+	case "false", "f", "0", "no", "off":
+		return false, nil
+	}
+	return false, errors.New("use true or false")
+}
+
+var (
+	timePart  = regexp.MustCompile(`([\d.]+)\s*([a-zµ]+)\s*`)
+	timeUnits = map[string]string{
+		"sec": "1s", "secs": "1s", "second": "1s", "seconds": "1s", "min": "1m", "mins": "1m", "minute": "1m", "minutes": "1m",
+		"hr": "1h", "hrs": "1h", "hour": "1h", "hours": "1h", "d": "24h", "day": "24h", "days": "24h",
+	}
+)
+
+// parseWait takes Go's units, days, and the units in words.
 func parseWait(text string) (time.Duration, error) {
-	d, err := time.ParseDuration(text)
+	d, err := time.ParseDuration(timePart.ReplaceAllStringFunc(strings.TrimSpace(text), func(part string) string {
+		parts := timePart.FindStringSubmatch(part)
+		unit, unknown := time.ParseDuration(timeUnits[parts[2]])
+		if n, err := strconv.ParseFloat(parts[1], 64); err == nil && unknown == nil {
+			return strconv.FormatFloat(n*unit.Seconds(), 'f', -1, 64) + "s"
+		}
+		return parts[1] + parts[2]
+	}))
 	if err != nil || d < 0 {
-		return 0, errors.New("use a time with its unit, such as 10s or 5m")
+		return 0, errors.New("use a time with its unit, such as 10s, 5m or 1d")
 	}
 	return d, nil
 }
@@ -172,4 +204,13 @@ func parseSize(text string) (int, error) {
 		return 0, errSize
 	}
 	return int(n), nil
+}
+
+// sizeText is a size in the largest unit that keeps it whole.
+func sizeText(bytes int) string {
+	units := []string{"B", "KiB", "MiB", "GiB"}
+	for ; bytes%1024 == 0 && len(units) > 1; units = units[1:] {
+		bytes /= 1024
+	}
+	return fmt.Sprint(bytes, units[0])
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"log/slog"
 
 	"github.com/spf13/cobra"
@@ -18,6 +19,9 @@ func newWatch() *cobra.Command {
 			"It only listens, and touches no connection. The status page and the metrics are\n" +
 			"served meanwhile, and Ctrl-C prints the report. --mode and --policy take lists.",
 		Example: "  sudo gwproxy watch lan0\n  sudo gwproxy watch --inside 10.10.0.0/24 --html report.html mirror0",
+		ValidArgsFunction: func(*cobra.Command, []string, string) ([]string, cobra.ShellCompDirective) {
+			return interfaceNames(), cobra.ShellCompDirectiveNoFileComp
+		},
 	}
 	var (
 		r           replayCommand
@@ -28,13 +32,13 @@ func newWatch() *cobra.Command {
 	)
 	fs := cmd.Flags()
 	define(fs, &buffer, "buffer", "size", "64MiB", parseSize, "the kernel's room for packets that have yet to be read")
-	fs.BoolVar(&promiscuous, "promiscuous", true, "also take packets for other hosts, as a mirror port needs")
+	defineToggle(fs, &promiscuous, "promiscuous", true, "also take packets for other hosts, as a mirror port needs")
 	defineAdmin(fs, &c.Admin, &token)
 	r.register(fs)
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		if len(args) != 1 {
-			return wrongCallf("name one interface: the inside one, or a mirror port")
+			return cmp.Or(strayToggleValue(cmd, args), wrongCallf("name one interface: the inside one, or a mirror port"))
 		}
 		if err := r.resolve(cmd); err != nil {
 			return err
@@ -48,7 +52,7 @@ func newWatch() *cobra.Command {
 		}
 		defer face.Close()
 		logs := daemon.NewLogQueue(cmd.ErrOrStderr())
-		c.Version, c.Log = version(), slog.New(slog.NewTextHandler(logs, nil))
+		c.Version, c.Log = version(), daemon.NewLog(logs, slog.LevelInfo, false)
 		return r.run(cmd, &capture.Source{Interface: face}, true, func(source *capture.Source, o replay.Options) (replay.Result, error) {
 			defer logs.Flush()
 			return daemon.Watch(source, o, c)

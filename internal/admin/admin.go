@@ -13,10 +13,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"github.com/gwproxy/gwproxy/intercept"
 	"github.com/gwproxy/gwproxy/internal/catalog"
 	"github.com/gwproxy/gwproxy/internal/engine"
-	"github.com/gwproxy/gwproxy/internal/replay"
 	"github.com/gwproxy/gwproxy/internal/stats"
 )
 
@@ -26,56 +24,11 @@ type Gateway interface {
 	Problem() error
 	Status() Status
 	History() []Sample
-	Links() []stats.Link
+	Links(ctx context.Context) []stats.Link
+	Totals() stats.Totals
 	List(f engine.Filter, limit int) Listing
 	Purge(ctx context.Context, f engine.Filter) Purged
 	Find(ctx context.Context, q catalog.Query) catalog.Listing
-}
-
-// Status is a gateway's state, with its statistics.
-type Status struct {
-	Version string `json:"version"`
-	Healthy bool   `json:"healthy"`
-	// Problem is why new connections are not being carried.
-	Problem   string `json:"problem,omitempty"`
-	Seconds   int64  `json:"uptime_seconds"`
-	Intercept string `json:"intercept"` // the method, "upstream" or Watching
-	// Interfaces are the inside ones, and Inline is nil under any other method.
-	Interfaces []string             `json:"interfaces,omitempty"`
-	Inline     *intercept.Sightings `json:"inline,omitempty"`
-	FailsOpen  bool                 `json:"fails_open"`
-	Shadow     bool                 `json:"shadow"`
-	Active     int                  `json:"active_connections"`
-	Limit      int                  `json:"connection_limit"`
-	Failures   map[string]uint64    `json:"failures"`
-	Repairs    uint64               `json:"rule_repairs"`
-	// LogDropped counts the lines that were lost because nobody read the log.
-	LogDropped uint64 `json:"log_lines_dropped"`
-	// ReloadOK is false while the configuration file holds an error.
-	ReloadOK bool   `json:"reload_ok"`
-	Store    *Store `json:"store,omitempty"` // nil on a lone gateway
-	// Capture is what a watcher has seen, and nil on a gateway.
-	Capture *replay.Summary `json:"capture,omitempty"`
-	stats.Report
-}
-
-// Watching stands for the method where an interface is only listened to.
-const Watching = "watch"
-
-// Store is how sharing with a fleet goes.
-type Store struct {
-	Address string `json:"address"`
-	// Up is false while the store is down, slow or unusable, and the gateway is on its own.
-	Up bool `json:"up"`
-	// Problem is why, or else what does not work though it is up.
-	Problem string            `json:"problem,omitempty"`
-	Events  map[string]uint64 `json:"events"`
-}
-
-// Sample is the runs as they were at one time.
-type Sample struct {
-	At   time.Time
-	Runs []stats.Run
 }
 
 // NewServer returns the HTTP server for a gateway, not yet serving. With a token,
@@ -88,10 +41,11 @@ func NewServer(g Gateway, token string) *http.Server {
 
 	private := http.NewServeMux()
 	private.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
-	private.HandleFunc("GET /{$}", func(w http.ResponseWriter, _ *http.Request) { writePage(w, g) })
+	private.HandleFunc("GET /{$}", func(w http.ResponseWriter, r *http.Request) { writePage(r.Context(), w, g) })
 	private.HandleFunc("GET /api/stats", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, g.Status().Report) })
 	private.HandleFunc("GET /api/status", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, g.Status()) })
-	private.HandleFunc("GET /api/links", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, g.Links()) })
+	private.HandleFunc("GET /api/links", func(w http.ResponseWriter, r *http.Request) { writeJSON(w, g.Links(r.Context())) })
+	private.HandleFunc("GET /api/totals", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, g.Totals()) })
 	private.HandleFunc("GET /debug/pprof/", pprof.Index)
 	private.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
 	private.Handle("GET /api/cache", checked(func(r *http.Request) (any, error) { return list(g, r) }))

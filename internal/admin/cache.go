@@ -72,7 +72,7 @@ type Purged struct {
 
 func list(g Gateway, r *http.Request) (Listing, error) {
 	q := r.URL.Query()
-	f := engine.Filter{Query: q.Get("query"), Neighbor: q.Get("neighbor"), Provider: q.Get("provider")}
+	f := engine.Filter{Query: q.Get("query"), Part: q.Get("contains"), Neighbor: q.Get("neighbor"), Provider: q.Get("provider")}
 	limit, err := strconv.Atoi(cmp.Or(q.Get("limit"), strconv.Itoa(DefaultListed)))
 	if err != nil || limit < 1 || limit > MaxListed {
 		return Listing{}, fmt.Errorf("limit must be from 1 to %d", MaxListed)

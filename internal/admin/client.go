@@ -15,6 +15,7 @@ import (
 
 	"github.com/gwproxy/gwproxy/internal/catalog"
 	"github.com/gwproxy/gwproxy/internal/engine"
+	"github.com/gwproxy/gwproxy/internal/stats"
 )
 
 // Client asks a running gateway.
@@ -26,9 +27,21 @@ func (c Client) Status(ctx context.Context) (s Status, err error) {
 	return s, err
 }
 
+// Links returns the gateway's links.
+func (c Client) Links(ctx context.Context) (links []stats.Link, err error) {
+	err = c.call(ctx, "/api/links", nil, &links)
+	return links, err
+}
+
+// Totals returns what each servent's links have carried.
+func (c Client) Totals(ctx context.Context) (t stats.Totals, err error) {
+	err = c.call(ctx, "/api/totals", nil, &t)
+	return t, err
+}
+
 // List returns cache entries.
 func (c Client) List(ctx context.Context, f engine.Filter, limit int) (l Listing, err error) {
-	q := url.Values{"query": {f.Query}, "neighbor": {f.Neighbor}, "provider": {f.Provider}, "limit": {strconv.Itoa(limit)}}
+	q := url.Values{"query": {f.Query}, "contains": {f.Part}, "neighbor": {f.Neighbor}, "provider": {f.Provider}, "limit": {strconv.Itoa(limit)}}
 	err = c.call(ctx, "/api/cache?"+q.Encode(), nil, &l)
 	return l, err
 }

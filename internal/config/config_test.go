@@ -38,12 +38,21 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 
 func TestMistakesNameTheirLine(t *testing.T) {
 	for text, want := range map[string]string{
-		"# livetime = 1\n\nlivetime = '5m'": `line 3: unknown key "livetime"; the nearest is "lifetime"`,
-		"Cache_Size = 1":                    `line 1: unknown key "Cache_Size"; the nearest is "cache-size"`,
-		"shadow = true\n[cache]\nsize = 1":  `line 2: "cache" is a section`,
-		"\nsettle = 10s":                    "line 2: ",
-		"settle = “10s”":                    "line 1: ",
-		"settle = '1s'\nsettle = '2s'":      "line 2: ",
+		"# livetime = 1\n\nlivetime = '5m'":    `line 3: unknown key "livetime"; the nearest is "lifetime"`,
+		"Cache_Size = 1":                       `line 1: unknown key "Cache_Size"; the nearest is "cache-size"`,
+		"shadow = true\n[cache]\nsize = 1":     `line 2: "cache" is a section`,
+		"\nsettle = 10s":                       `line 2: settle: write it as: settle = "10s"`,
+		"settle = “10s”":                       `line 1: settle: write it as: settle = "10s"`,
+		"mode = forward # cache what goes out": `line 1: mode: write it as: mode = "forward"`,
+		"ports = [6346, 6400-6499]":            `line 1: ports: write it as: ports = [6346, "6400-6499"]`,
+		"ports = 6346, 6347":                   `write it as: ports = [6346, 6347]`,
+		"inside: 10.0.0.0/8":                   `write it as: inside = "10.0.0.0/8"`,
+		"--settle 10s":                         `write it as: settle = "10s"`,
+		"shadow = True":                        `write it as: shadow = true`,
+		"shadow":                               `write it as: shadow = true`,
+		"admin = [::1]:9346":                   `write it as: admin = "[::1]:9346"`,
+		"inside = [\n '::1',\n 10.0.0.0/8,\n]": `line 3: inside: write a list as`,
+		"settle = '1s'\nsettle = '2s'":         "line 2: key settle is already defined",
 	} {
 		if _, err := parse(text, known); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v", text, err)

@@ -2,10 +2,7 @@ package daemon
 
 import (
 	"cmp"
-	"log/slog"
 	"math"
-	"net"
-	"net/http"
 	"slices"
 	"sync"
 	"time"
@@ -17,13 +14,6 @@ import (
 )
 
 // This is what a gateway and a watcher both show on the admin address.
-
-func serveAdmin(l net.Listener, g admin.Gateway, token string, log *slog.Logger) *http.Server {
-	server := admin.NewServer(g, token)
-	server.ErrorLog = slog.NewLogLogger(log.Handler(), slog.LevelDebug)
-	go server.Serve(l) //nolint:errcheck // it returns only when closed
-	return server
-}
 
 const (
 	sampleEvery = 10 * time.Second
@@ -106,4 +96,9 @@ func (c caches) find(q catalog.Query) *catalog.Finder {
 		})
 	}
 	return finder
+}
+
+func cacheLimits(engines []*engine.Engine) admin.CacheLimits {
+	limits := engines[0].Limits()
+	return admin.CacheLimits{Hits: limits.Hits, Bytes: limits.Bytes}
 }

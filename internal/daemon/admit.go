@@ -34,7 +34,7 @@ func (d *Daemon) adopt(o intercept.Offer, inside []netip.Prefix) {
 	route := proxy.Route{Server: o.Server, ClientSide: engine.SideOf(o.Client.Addr(), inside), Verbatim: o.Verbatim}
 	err := d.Adopt(o.Client.Addr(), route, o.Take)
 	switch {
-	case err == nil:
+	case err == nil, errors.Is(err, net.ErrClosed):
 	case errors.Is(err, intercept.ErrUnsure) || time.Since(d.takeFailedAt) < quietTime:
 		d.Log.Debug("connection left to cross", "client", o.Client, "server", o.Server, "error", err)
 	default:

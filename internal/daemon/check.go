@@ -18,7 +18,7 @@ func Check(c Config) (found []intercept.Finding) {
 	if c.Upstream == "" {
 		found = intercept.Check(c.Interception())
 	}
-	found = append(found, descriptorFindings(c)...)
+	found = slices.Concat(found, configFindings(c), serviceFindings(c.File, c.Secrets))
 	if c.Store.IsSet() {
 		found = append(found, checkStore(c)...)
 	}
@@ -53,7 +53,12 @@ func checkStore(c Config) (found []intercept.Finding) {
 	for _, lack := range lacks {
 		found = append(found, intercept.Finding{Severity: intercept.Warning, Problem: lack.Problem, Remedy: lack.Remedy})
 	}
-	return append(found, siteFindings(c)...)
+	return found
+}
+
+// configFindings are what a gateway warns of under any method.
+func configFindings(c Config) []intercept.Finding {
+	return append(descriptorFindings(c), siteFindings(c)...)
 }
 
 func siteFindings(c Config) []intercept.Finding {

@@ -3,8 +3,6 @@ package daemon
 import (
 	"context"
 	"errors"
-	"net"
-	"os"
 	"runtime"
 	"runtime/debug"
 	"sync"
@@ -38,10 +36,11 @@ func (d *Daemon) startChores() {
 	every(&d.chores, renewEvery, d.renew)
 	every(&d.chores, repairEvery, d.repair)
 	every(&d.chores, time.Second, d.trimmer())
-	// These two can wait for an engine, so a stop does not wait for them.
+	// These can wait for an engine, so a stop does not wait for them.
 	var unawaited sync.WaitGroup
 	every(&unawaited, renewEvery, d.ping)
 	every(&unawaited, sampleEvery, d.sample)
+	every(&unawaited, time.Second, d.followEarlier)
 }
 
 var (
@@ -62,7 +61,7 @@ func (d *Daemon) renew() {
 	var err error
 	if d.unpinged.Add(1) > stuckAfter {
 		err = errStuck
-	} else if notifySystemd("WATCHDOG=1"); !d.HasRoom() {
+	} else if d.feedWatchdog(); !d.HasRoom() {
 		err = errFull
 	}
 	if err == nil {
@@ -71,6 +70,13 @@ func (d *Daemon) renew() {
 		_ = d.front.Release() // or else it lapses
 	}
 	d.note(&d.leaseErr, err, "not taking new connections", "taking new connections again")
+}
+
+// feedWatchdog leaves that to the current process, the only one that systemd hears.
+func (d *Daemon) feedWatchdog() {
+	if !d.isRetired() {
+		notifySystemd("WATCHDOG=1")
+	}
 }
 
 func (d *Daemon) repair() {
@@ -115,18 +121,5 @@ func (d *Daemon) trimmer() func() {
 			runtime.GC() // the first only moves the pools' buffers aside
 			debug.FreeOSMemory()
 		}
-	}
-}
-
-// notifySystemd tells the service manager, if there is one.
-func notifySystemd(state string) {
-	socket := os.Getenv("NOTIFY_SOCKET")
-	if socket == "" {
-		return
-	}
-	if conn, err := net.Dial("unixgram", socket); err == nil {
-		defer conn.Close()
-		_ = conn.SetDeadline(time.Now().Add(100 * time.Millisecond))
-		_, _ = conn.Write([]byte(state)) // if it is lost, systemd's timeout says so
 	}
 }

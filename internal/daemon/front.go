@@ -9,6 +9,7 @@ import (
 
 	"github.com/gwproxy/gwproxy/intercept"
 	"github.com/gwproxy/gwproxy/internal/engine"
+	"github.com/gwproxy/gwproxy/internal/handover"
 	"github.com/gwproxy/gwproxy/internal/proxy"
 )
 
@@ -26,15 +27,21 @@ type front interface {
 	Sightings() *intercept.Sightings
 	Warnings() []intercept.Finding
 	StopHijacking() error
+	Retire() error
+	TakeOver() error
+	Resume() error
 	Close() error
 	route(client *net.TCPConn) (proxy.Route, error)
 	method() string
 	describe() []any // as log attributes
 }
 
-func openFront(c Config) (front, error) {
+func openFront(c Config, listeners *handover.Listeners) (front, error) {
+	c.Intercept.OpenListener = func(how net.ListenConfig, address string) (net.Listener, error) {
+		return listeners.Open("proxy", how, address)
+	}
 	if c.Upstream != "" {
-		return openUpstream(c.Intercept.Listen, c.Upstream)
+		return openUpstream(c.Intercept, c.Upstream)
 	}
 	c.Intercept.Log = c.Log
 	in, err := intercept.Listen(c.Intercept)
@@ -70,10 +77,10 @@ type upstream struct {
 	address  string
 }
 
-func openUpstream(listen, address string) (front, error) {
+func openUpstream(c intercept.Config, address string) (front, error) {
 	var lc net.ListenConfig
 	lc.SetMultipathTCP(false)
-	l, err := lc.Listen(context.Background(), "tcp", listen)
+	l, err := c.OpenListener(lc, c.Listen)
 	if err != nil {
 		return nil, err
 	}
@@ -114,6 +121,9 @@ func (f upstream) Interfaces() []string            { return nil }
 func (f upstream) Sightings() *intercept.Sightings { return nil }
 func (f upstream) Warnings() []intercept.Finding   { return nil }
 func (f upstream) StopHijacking() error            { return nil }
+func (f upstream) Retire() error                   { return nil }
+func (f upstream) TakeOver() error                 { return nil }
+func (f upstream) Resume() error                   { return nil }
 func (f upstream) describe() []any                 { return []any{"upstream", f.address} }
 
 func (f upstream) Close() error {

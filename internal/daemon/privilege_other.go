@@ -3,3 +3,5 @@
 package daemon
 
 func keepOnlyNeededPrivilege(string, []string) error { return nil }
+
+func deniedTo(int, []int, []string) []string { return nil }

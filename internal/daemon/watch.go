@@ -4,6 +4,7 @@ import (
 	"context"
 	"log/slog"
 	"net"
+	"os"
 	"slices"
 	"time"
 
@@ -57,7 +58,9 @@ func Watch(source *capture.Source, o replay.Options, c WatchConfig) (replay.Resu
 		if err != nil {
 			return replay.Result{}, explainListen(err, "--admin")
 		}
-		defer serveAdmin(listener, w, c.AdminToken, c.Log).Close()
+		address := endpoint{listener: listener}
+		address.serve(admin.NewServer(w, c.AdminToken), c.Log)
+		defer address.close()
 		attrs = append(attrs, "admin", listener.Addr().String())
 	}
 	if err := keepOnlyNeededPrivilege(admin.Watching, nil); err != nil {
@@ -72,14 +75,14 @@ func (*watcher) Problem() error { return nil }
 func (w *watcher) Status() admin.Status {
 	latest := w.Latest()
 	return admin.Status{
-		Version: w.config.Version, Healthy: true, Seconds: int64(time.Since(w.started).Seconds()),
+		PID: os.Getpid(), CacheLimits: cacheLimits(w.Engines()), Version: w.config.Version, Healthy: true, Seconds: int64(time.Since(w.started).Seconds()),
 		Intercept: admin.Watching, Interfaces: []string{w.name}, FailsOpen: true, Shadow: true, ReloadOK: true,
 		Active: len(latest.Links), Limit: reassembly.MaxFollowed, Failures: map[string]uint64{},
 		Capture: &latest.Capture, Report: w.Report(),
 	}
 }
 
-func (w *watcher) Links() []stats.Link {
+func (w *watcher) Links(context.Context) []stats.Link {
 	links := slices.Clone(w.Latest().Links)
 	stats.SortLinks(links)
 	return links

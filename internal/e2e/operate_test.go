@@ -38,9 +38,8 @@ func TestReloadKeepsLinksAndCache(t *testing.T) {
 		inside, outside := expectCaching(t, n.Inside, old)
 		inside.Teach(outside, "kept", "a.ogg")
 
-		writeFile(t, file, base+"ports = [7000]\nmax-connections = 77\nmode = 'reverse'\n")
+		writeFile(t, file, base+"ports = [7000]\nmax-connections = 77\n")
 		g.reload("msg=reloaded")
-		expectContains(t, g.log(), `need a restart" keys=[mode]`)
 		inside.ExpectCached(outside, 3, "kept", "a.ogg")
 		expectCaching(t, n.Inside, fresh)
 		expectRouted(t, n.Inside, old)

@@ -86,7 +86,7 @@ func TestRunsAsTheServiceDoes(t *testing.T) {
 		before := n.Gateway.Rules()
 		g := start(t, n.Gateway, command(append(asService, "run", "--inside", kit.InsideNetworks, "--intercept", method, "--settle", "0s", "--drain", "0s")))
 		expectContains(t, g.log(), "intercept="+method, "fails_open=true")
-		expectCapabilities(t, g, method)
+		expectCapabilities(t, g.cmd.Process.Pid, method)
 		expectCaching(t, n.Inside, listenOutside(t, n, kit.OutsideIP))
 		kit.Check(t, manager.SetDeadline(time.Now().Add(kit.Patience)))
 		for heard := ""; !strings.Contains(heard, "READY=1") || !strings.Contains(heard, "WATCHDOG=1"); {
@@ -107,10 +107,10 @@ func TestRunsAsTheServiceDoes(t *testing.T) {
 }
 
 // expectCapabilities looks at every thread.
-func expectCapabilities(t *testing.T, g *gateway, method string) {
+func expectCapabilities(t *testing.T, pid int, method string) {
 	t.Helper()
 	want := map[string]string{"inline": "1000", "tproxy": "3000", "redirect": "3000", "inline with a private file": "1004"}[method]
-	for _, thread := range kit.Must(filepath.Glob(fmt.Sprintf("/proc/%d/task/*/status", g.cmd.Process.Pid))) {
+	for _, thread := range kit.Must(filepath.Glob(fmt.Sprintf("/proc/%d/task/*/status", pid))) {
 		if status, err := os.ReadFile(thread); err == nil {
 			expectContains(t, string(status), "CapPrm:\t000000000000"+want, "CapEff:\t000000000000"+want, "NoNewPrivs:\t1")
 		}
@@ -126,7 +126,7 @@ func TestRootKeepsOnlyWhatAReloadNeeds(t *testing.T) {
 	}{{0, "inline"}, {65534, "inline with a private file"}} {
 		kit.Check(t, os.Chown(file, owner.id, owner.id))
 		g := hijack(t, n, "--config", file)
-		expectCapabilities(t, g, owner.holds)
+		expectCapabilities(t, g.cmd.Process.Pid, owner.holds)
 		g.reload("msg=reloaded")
 		g.stop()
 	}

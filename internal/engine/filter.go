@@ -16,13 +16,15 @@ type Filter struct {
 	Query    string `json:"query,omitempty"`    // the whole text; case and spacing are ignored
 	Neighbor string `json:"neighbor,omitempty"` // an address, with or without a port
 	Provider string `json:"provider,omitempty"` // likewise, in any of the entry's hits
+	// Part is in the text. It is only for listing: an older gateway would purge without it.
+	Part string `json:"-"`
 	// All must be set to purge with no other field.
 	All bool `json:"all,omitempty"`
 }
 
 // Matcher checks the filter, and returns it as a function.
 func (f Filter) Matcher() (func(Listed) bool, error) {
-	text := gnutella.AppendFolded(nil, []byte(f.Query))
+	text, part := gnutella.AppendFolded(nil, []byte(f.Query)), gnutella.AppendFolded(nil, []byte(f.Part))
 	isNeighbor, errNeighbor := matchAddress("neighbor", f.Neighbor)
 	isProvider, errProvider := matchAddress("provider", f.Provider)
 	provides := func(h cachetable.Hit) bool {
@@ -30,7 +32,7 @@ func (f Filter) Matcher() (func(Listed) bool, error) {
 		return err == nil && isProvider(hit.Provider)
 	}
 	return func(e Listed) bool {
-		return (f.Query == "" || bytes.Equal(e.Key.Text, text)) && isNeighbor(e.Key.Neighbor.Addr) &&
+		return (f.Query == "" || bytes.Equal(e.Key.Text, text)) && bytes.Contains(e.Key.Text, part) && isNeighbor(e.Key.Neighbor.Addr) &&
 			(f.Provider == "" || slices.ContainsFunc(e.Hits, provides))
 	}, cmp.Or(errNeighbor, errProvider)
 }

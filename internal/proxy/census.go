@@ -6,10 +6,6 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
-
-	"github.com/gwproxy/gwproxy/gnutella"
-	"github.com/gwproxy/gwproxy/internal/engine"
-	"github.com/gwproxy/gwproxy/internal/stats"
 )
 
 // A census knows the connections that are being carried.
@@ -68,21 +64,4 @@ func (s *Server) Active() int {
 	s.census.mu.Lock()
 	defer s.census.mu.Unlock()
 	return s.census.active
-}
-
-// Links returns the Gnutella links, the busiest first.
-func (s *Server) Links() []stats.Link {
-	listed := s.census.listed()
-	links, now := make([]stats.Link, 0, len(listed)), s.Now()
-	for _, c := range listed {
-		var addrs [2]netip.AddrPort
-		addrs[c.clientSide], addrs[c.clientSide.Other()] = remote(c.legs[gnutella.Client]), remote(c.legs[gnutella.Server])
-		links = append(links, stats.Link{
-			Inside: addrs[engine.Inside], Outside: addrs[engine.Outside], Inbound: c.clientSide == engine.Outside,
-			Deflate: c.servents[0].Deflate || c.servents[1].Deflate, Seconds: int64(now.Sub(c.since).Seconds()),
-			Queries: c.queries.Load(), CacheHits: c.cacheHits.Load(),
-		})
-	}
-	stats.SortLinks(links)
-	return links
 }

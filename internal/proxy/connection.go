@@ -15,6 +15,7 @@ import (
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/score"
+	"github.com/gwproxy/gwproxy/internal/stats"
 	"github.com/gwproxy/gwproxy/internal/wire"
 )
 
@@ -27,23 +28,26 @@ type connection struct {
 	opening    opening
 
 	// Set before opening.decided closes, if the protocol is Gnutella.
-	link               *engine.Link
-	scored             *score.Link  // in its place, with Shadow
-	inbound            *wire.Stream // beside link
-	servents           [2]gnutella.Servent
-	outlets            [2]*outlet
-	deliveries         [2]delivery
-	since              time.Time
-	queries, cacheHits atomic.Uint64
+	link       *engine.Link
+	scored     *score.Link  // in its place, with Shadow
+	inbound    *wire.Stream // beside link
+	servents   [2]gnutella.Servent
+	outlets    [2]*outlet
+	deliveries [2]delivery
+	info       *stats.Link // also if it goes on in TLS
+	since      time.Time
+
+	wanBytes, queries, cacheHits atomic.Uint64
 
 	accounted bool // its packets are among the closed links'; under the lock of those
 
 	stallMu sync.Mutex
 	stalls  [2]int // causes that hold up each end's frames
 
-	ended    atomic.Int32  // directions
-	finished chan struct{} // closed when both have ended
-	broken   atomic.Bool   // the ends are to see a reset, not a clean close
+	ended    atomic.Int32            // directions
+	finished chan struct{}           // closed when both have ended
+	broken   atomic.Bool             // the ends are to see a reset, not a clean close
+	cause    atomic.Pointer[failure] // for which the proxy cut it
 	helpers  sync.WaitGroup
 }
 
@@ -137,11 +141,13 @@ func (c *connection) relay(from gnutella.End) error {
 			return err
 		}
 	}
-	if !c.server.maySplice() {
-		_, err = io.CopyBuffer(struct{ io.Writer }{dst}, struct{ io.Reader }{src}, make([]byte, 16<<10))
-		return err
+	var n int64
+	if c.server.maySplice() {
+		n, err = io.Copy(dst, src) // bare TCP connections, so the kernel splices
+	} else {
+		n, err = io.CopyBuffer(struct{ io.Writer }{dst}, struct{ io.Reader }{src}, make([]byte, 16<<10))
 	}
-	_, err = io.Copy(dst, src) // bare TCP connections, so the kernel splices
+	c.crossed(int64(len(early)) + n)
 	return err
 }
 
@@ -184,6 +190,7 @@ func (c *connection) guard(work func() error) (err error) {
 }
 
 func (c *connection) fail(cause failure, err error) {
+	c.cause.CompareAndSwap(nil, &cause)
 	c.server.failures.report(cause, c.legs[gnutella.Client].RemoteAddr(), err)
 	c.abort()
 }
@@ -202,7 +209,7 @@ func (c *connection) close() {
 	if c.link != nil {
 		_ = c.guard(func() error { c.closeAccount(); return nil })
 	}
-	c.server.census.unlist(c)
+	c.finish()
 	if c.link != nil {
 		_ = c.guard(func() error { c.link.Close(c.server.Now()); return nil })
 	}

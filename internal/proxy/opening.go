@@ -46,6 +46,7 @@ func (c *connection) relayOpening(from gnutella.End) (early []byte, err error) {
 			if _, err := c.legs[from.Other()].Write(buf[:handshake]); err != nil {
 				return nil, err
 			}
+			c.crossed(int64(handshake))
 		}
 		early = buf[handshake:n]
 	}
@@ -96,13 +97,16 @@ func (c *connection) decide() {
 	client, server := remote(c.legs[gnutella.Client]), remote(c.legs[gnutella.Server])
 	s.traffic.Connection(h.Protocol())
 	s.Log.Debug("connection", "client", client, "server", server, "protocol", h.Protocol().String())
-	if h.Protocol() != gnutella.Gnutella || c.opening.verbatim > 0 {
+	readable := h.Protocol() == gnutella.Gnutella && c.opening.verbatim <= 0
+	if upgraded := h.Protocol() == gnutella.TLS && h.Done(gnutella.Server); !readable && !upgraded {
 		return
 	}
-	c.servents = [2]gnutella.Servent{h.Servent(gnutella.Client), h.Servent(gnutella.Server)}
-	c.since = s.Now()
-	s.census.list(c)
 	ends := engine.Endpoints(h, client, server, c.clientSide)
+	if c.begin(ends); !readable {
+		return
+	}
+	defer s.census.list(c)
+	c.servents = [2]gnutella.Servent{h.Servent(gnutella.Client), h.Servent(gnutella.Server)}
 	for end := range c.deliveries {
 		c.deliveries[end].conn, c.deliveries[end].to = c, gnutella.End(end)
 	}

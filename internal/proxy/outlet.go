@@ -232,6 +232,7 @@ func (o *outlet) encode(p []byte, into *buffer) []byte {
 func (o *outlet) count(p []byte) []byte {
 	if o.wan != nil && o.err == nil && len(p) > 0 {
 		o.wan.meter.Add(wire.Write(len(p)), wire.Count{})
+		o.link.crossed(int64(len(p)))
 	}
 	return p
 }

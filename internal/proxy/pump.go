@@ -64,6 +64,7 @@ func (p *pump) run() error {
 	if err == nil {
 		var n int64
 		if n, err = io.Copy(p.onward.conn, rest); p.side == engine.Inside {
+			p.conn.crossed(n)
 			p.conn.server.wan.meter.Add(wire.Write(int(n)), wire.Count{})
 		}
 	}
@@ -145,6 +146,7 @@ func (p *pump) Read(b []byte) (n int, err error) {
 	}
 	if p.inflation.read += n; p.side == engine.Outside {
 		p.conn.inbound.Crossed(n)
+		p.conn.crossed(int64(n))
 	} else if n > 0 {
 		p.conn.server.wan.meter.Add(wire.Count{}, wire.Write(n))
 	}

@@ -31,6 +31,8 @@ type Config struct {
 	Log    *slog.Logger
 	// LogQueries logs each query in a cached direction, with its text.
 	LogQueries bool
+	// LogLinks logs each link when it has ended.
+	LogLinks bool
 	// Now is the engine's clock. If nil, it is one that the wall clock's steps
 	// do not move.
 	Now func() time.Time
@@ -46,6 +48,8 @@ type Server struct {
 	failures  failures
 	limits    atomic.Pointer[Limits]
 	census    census
+	ledger    stats.Ledger
+	finishing sync.Mutex   // a link is in the census or the ledger, never in both
 	allowed   atomic.Int64 // connections, by the descriptor limit
 	starvedAt atomic.Int64 // when an accept last failed
 
@@ -164,15 +168,20 @@ func (s *Server) Adopt(source netip.Addr, route Route, take func() (client, serv
 	return nil
 }
 
-// Shutdown stops accepting, lets connections end by themselves until ctx is
-// done, and resets the rest. It returns when all are gone.
-func (s *Server) Shutdown(ctx context.Context) {
+// StopAccepting closes the listeners, and refuses all that is offered from now on.
+func (s *Server) StopAccepting() {
 	s.mu.Lock()
+	defer s.mu.Unlock()
 	s.closed = true
 	for _, l := range s.listeners {
 		l.Close()
 	}
-	s.mu.Unlock()
+}
+
+// Shutdown stops accepting, lets connections end by themselves until ctx is
+// done, and resets the rest. It returns when all are gone.
+func (s *Server) Shutdown(ctx context.Context) {
+	s.StopAccepting()
 	defer s.end()
 	defer context.AfterFunc(ctx, s.end)()
 	s.running.Wait()

@@ -13,6 +13,7 @@ import (
 // A tap is the frames' source in shadow mode. It forwards every byte that it has
 // read before it reads again, so a query is scored before its answer can come.
 type tap struct {
+	conn      *connection
 	src, dst  *net.TCPConn
 	delivery  *delivery
 	early     []byte
@@ -34,6 +35,7 @@ func (t *tap) Read(p []byte) (n int, _ error) {
 	t.unsent.append(p[:n])
 	t.inflation.read += n
 	t.scored.Received(t.side, n)
+	t.conn.crossed(int64(n))
 	return n, t.err
 }
 
@@ -52,7 +54,7 @@ func (t *tap) flush() {
 // stream stops making sense, it returns nil and what is left for a tunnel.
 func (c *connection) shadow(from gnutella.End, early []byte) (rest []byte, err error) {
 	s, side := c.server, c.side(from)
-	t := &tap{src: c.legs[from], dst: c.legs[from.Other()], delivery: &c.deliveries[from.Other()], early: early, scored: c.scored, side: side}
+	t := &tap{conn: c, src: c.legs[from], dst: c.legs[from.Other()], delivery: &c.deliveries[from.Other()], early: early, scored: c.scored, side: side}
 	defer func() {
 		if r := recover(); r != nil { // not even a bug may cost a shadowed link
 			s.failures.report(panicked, t.src.RemoteAddr(), fmt.Errorf("panic: %v\n%s", r, debug.Stack()))

@@ -41,14 +41,14 @@ func (r *Replay) newLink(c *reassembly.Conn, ends [2]engine.Endpoint, clientSide
 	if r.Insight != nil {
 		l.scored = append(l.scored, r.Insight.sweep.scorer.Open(ends))
 	}
-	in, out := ends[engine.Inside], ends[engine.Outside]
-	l.info = stats.Link{Inside: in.Addr, Outside: out.Addr, Inbound: openedFrom == engine.Outside, Deflate: in.Servent.Deflate || out.Servent.Deflate}
+	l.info = stats.NewLink(ends, openedFrom)
 	r.links[l] = struct{}{}
 	return l
 }
 
 func (l *link) begin(h *gnutella.Handshake, crossed wire.Count) {
 	l.scored[0].Handshake(crossed)
+	l.info.Bytes += crossed.Bytes
 	for _, from := range bothEnds {
 		servent := h.Servent(from)
 		l.directions[from] = direction{deflated: servent.Deflate, decoder: newDecoder(servent, func(p gnutella.Piece) { l.piece(from, p, l.now) })}
@@ -80,6 +80,7 @@ func (l *link) find(from gnutella.End, f *finder) {
 
 func (l *link) receive(from gnutella.End, bytes int) {
 	l.replay.summary.WireBytes += uint64(bytes)
+	l.info.Bytes += uint64(bytes)
 	l.scored[0].Received(l.side(from), bytes)
 }
 
@@ -216,7 +217,15 @@ func (l *link) stop(from gnutella.End) {
 	}
 	if other.stopped() {
 		delete(l.replay.links, l)
+		if l.replay.Live != nil {
+			l.replay.ended = append(l.replay.ended, l.describe(l.now))
+		}
 	}
+}
+
+func (l *link) describe(now time.Time) stats.Link {
+	l.info.Seconds, l.info.CacheHits = int64(now.Sub(l.since).Seconds()), l.scored[0].CacheHits()
+	return l.info
 }
 
 func (l *link) reportConflict() {

@@ -4,6 +4,7 @@ package replay
 import (
 	"fmt"
 	"net/netip"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -53,13 +54,16 @@ type Replay struct {
 	traffic   stats.Traffic
 	summary   Summary
 	links     map[*link]struct{}
-	probing   int // bytes that probes hold
+	ended     []stats.Link // since the latest snapshot
+	probing   int          // bytes that probes hold
 	frames    uint64
 	now       time.Time
 	// survey, unless nil, is told the ends of each Gnutella connection, and nothing is scored.
 	survey func(client, server netip.Addr)
 
-	latest atomic.Pointer[Snapshot]
+	publishing sync.Mutex // a link is in the snapshot or the ledger, never in both
+	latest     atomic.Pointer[Snapshot]
+	ledger     stats.Ledger
 }
 
 // Snapshot is how a live replay stood at its latest pause.
@@ -129,15 +133,27 @@ func (r *Replay) advance(now time.Time) {
 func (r *Replay) publish() {
 	s := &Snapshot{Now: r.now, Capture: r.summarize(), Links: make([]stats.Link, 0, len(r.links))}
 	for l := range r.links {
-		l.info.Seconds, l.info.CacheHits = int64(r.now.Sub(l.since).Seconds()), l.scored[0].CacheHits()
-		s.Links = append(s.Links, l.info)
+		s.Links = append(s.Links, l.describe(r.now))
 	}
+	r.publishing.Lock()
+	defer r.publishing.Unlock()
+	for _, l := range r.ended {
+		r.ledger.Add(l, false)
+	}
+	r.ended = nil
 	r.latest.Store(s)
 }
 
-// Latest returns the latest snapshot, which must not be changed. It, Report and Engines may be
+// Latest returns the latest snapshot, which must not be changed. It, Totals, Report and Engines may be
 // called from any goroutine.
 func (r *Replay) Latest() *Snapshot { return r.latest.Load() }
+
+// Totals returns what each servent's links had carried at the latest snapshot.
+func (r *Replay) Totals() stats.Totals {
+	r.publishing.Lock()
+	defer r.publishing.Unlock()
+	return r.ledger.Totals(r.Latest().Links)
+}
 
 // Report returns the statistics so far.
 func (r *Replay) Report() stats.Report { return r.traffic.Report(r.scorer.Runs(r.Latest().Now)...) }

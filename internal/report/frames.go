@@ -33,7 +33,7 @@ type line struct {
 func Frame(w io.Writer, m replay.Message, asJSON bool) error {
 	l := describe(m)
 	if asJSON {
-		return json.NewEncoder(w).Encode(l)
+		return json.NewEncoder(stats.InertJSON{Writer: w}).Encode(l)
 	}
 	out := fmt.Appendf(nil, "%s %-8s %v > %v %s %s ttl=%d hops=%d len=%d",
 		l.Time.Format("2006-01-02T15:04:05.000000Z"), l.Direction, l.Src, l.Dst, l.Type, l.MUID, l.TTL, l.Hops, l.Length)

@@ -3,9 +3,6 @@
 package stats
 
 import (
-	"encoding/json"
-	"io"
-
 	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/internal/engine"
 )
@@ -175,11 +172,4 @@ func Share(part, whole uint64) *float64 {
 		return nil
 	}
 	return new(float64(part) / float64(whole))
-}
-
-// WriteJSON prints v for a program to read.
-func WriteJSON(w io.Writer, v any) error {
-	enc := json.NewEncoder(w)
-	enc.SetIndent("", "  ")
-	return enc.Encode(v)
 }

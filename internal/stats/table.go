@@ -136,3 +136,17 @@ func (r Report) Text(verdict string, obstacles []Obstacle) string {
 	}
 	return out.String()
 }
+
+// Duration writes some seconds in their two largest units.
+func Duration(seconds int64) string {
+	const minute, hour, day = 60, 60 * 60, 24 * 60 * 60
+	switch {
+	case seconds >= day:
+		return fmt.Sprintf("%dd%dh", seconds/day, seconds%day/hour)
+	case seconds >= hour:
+		return fmt.Sprintf("%dh%dm", seconds/hour, seconds%hour/minute)
+	case seconds >= minute:
+		return fmt.Sprintf("%dm%ds", seconds/minute, seconds%minute)
+	}
+	return fmt.Sprintf("%ds", seconds)
+}
