@@ -3,7 +3,9 @@ package admin
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"net/netip"
+	"slices"
 	"strings"
 
 	"github.com/gwproxy/gwproxy/intercept"
@@ -11,6 +13,19 @@ import (
 	"github.com/gwproxy/gwproxy/internal/report"
 	"github.com/gwproxy/gwproxy/internal/stats"
 )
+
+// State says in a word or three what the gateway does.
+func (s Status) State() string {
+	switch {
+	case s.Capture != nil:
+		return "Watching"
+	case !s.Healthy:
+		return "Not taking connections"
+	case s.Shadow:
+		return "Shadowing"
+	}
+	return "Caching"
+}
 
 // Summary says in a sentence or two how the gateway stands.
 func (s Status) Summary() string {
@@ -22,12 +37,9 @@ func (s Status) Summary() string {
 		}
 		return text
 	}
-	state := "Caching"
-	switch {
-	case !s.Healthy:
-		state = "Not taking connections (" + s.Problem + ")"
-	case s.Shadow:
-		state = "Shadowing"
+	state := s.State()
+	if !s.Healthy {
+		state += " (" + s.Problem + ")"
 	}
 	text := fmt.Sprintf("%s, with %s of at most %s connections. Up %s; intercept: %s",
 		state, stats.Count(s.Active), stats.Count(s.Limit), stats.Duration(s.Seconds), s.Intercept)
@@ -135,4 +147,15 @@ func (s Status) Obstacles() (all []stats.Obstacle) {
 		}
 	}
 	return append(all, s.Report.Obstacles()...)
+}
+
+// listCounts puts the largest first, and leaves out the zeros.
+func listCounts(counts map[string]uint64) string {
+	var parts []string
+	for _, name := range slices.SortedFunc(maps.Keys(counts), func(a, b string) int { return cmp.Or(cmp.Compare(counts[b], counts[a]), cmp.Compare(a, b)) }) {
+		if counts[name] > 0 {
+			parts = append(parts, stats.Count(counts[name])+" "+name)
+		}
+	}
+	return strings.Join(parts, ", ")
 }

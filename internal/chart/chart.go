@@ -2,84 +2,67 @@
 package chart
 
 import (
+	"cmp"
 	"fmt"
 	"html"
 	"html/template"
-	"math"
-	"strconv"
+	"slices"
 	"strings"
 )
 
 // Chart is some series on shared axes.
 type Chart struct {
 	Title, Note string
+	Empty       string // what stands in place of no data
 	X, Y        Axis
 	Series      []Series
 }
 
-// Axis describes one axis. A linear one starts at zero.
+// Axis describes one axis.
 type Axis struct {
 	Title string
 	// Log, if above 1, makes the axis logarithmic, with a tick at each power of Log.
 	Log float64
-	// Max fixes the axis's end; zero fits it to the data.
-	Max    float64
-	Ticks  []float64            // replaces the chosen ticks
-	Format func(float64) string // nil for a plain number
+	// Min and Max are on a linear axis whatever the data.
+	Min, Max float64
+	Unit     Unit
+	Ticks    []float64            // replaces the chosen ticks
+	Format   func(float64) string // replaces the unit's
 }
 
 // Series is one line.
 type Series struct {
 	Name   string
 	Points []Point
+	// Lines of one Color or Stroke share it, and it stands for them in the key. With no Color,
+	// a line has its own.
+	Color, Stroke string
 }
 
 // Point is one measurement.
 type Point struct{ X, Y float64 }
 
-// Percent formats a share.
-func Percent(v float64) string { return strconv.FormatFloat(100*v, 'g', 3, 64) + "%" }
-
-// Number formats a number in few characters.
-func Number(v float64) string {
-	for _, unit := range []struct {
-		size   float64
-		suffix string
-	}{{1e9, "G"}, {1e6, "M"}, {1e3, "k"}} {
-		if math.Abs(v) >= unit.size {
-			return strconv.FormatFloat(v/unit.size, 'g', 3, 64) + unit.suffix
-		}
-	}
-	return strconv.FormatFloat(v, 'g', 4, 64)
-}
-
-// Bytes formats a size.
-func Bytes(v float64) string {
-	units := []string{"B", "KiB", "MiB", "GiB", "TiB"}
-	for ; math.Abs(v) >= 1000 && len(units) > 1; units = units[1:] {
-		v /= 1024
-	}
-	return strconv.FormatFloat(v, 'g', 3, 64) + " " + units[0]
-}
-
-// Seconds formats a length of time.
-func Seconds(v float64) string {
-	switch {
-	case v >= 3600 && math.Mod(v, 1800) == 0:
-		return Number(v/3600) + " h"
-	case v >= 60 && math.Mod(v, 30) == 0:
-		return Number(v/60) + " min"
-	}
-	return Number(v) + " s"
-}
-
 // The drawing's size, and the plot's place in it.
 const (
-	width, height            = 520, 270
-	left, right, top, bottom = 58, 492, 10, 226
+	width                    = 400
+	left, right, top, bottom = 62, 376, 10, 176
 	colors                   = 8  // the classes s0 to s7 of the style sheet
+	strokes                  = 3  // and d0 to d2
 	markedPoints             = 16 // longer lines get no dots
 )
+
+// key returns the colors and strokes in use, by name.
+func (c Chart) key() (colorNames, strokeNames []string) {
+	for _, s := range c.Series {
+		if color := cmp.Or(s.Color, s.Name); !slices.Contains(colorNames, color) {
+			colorNames = append(colorNames, color)
+		}
+		if !slices.Contains(strokeNames, s.Stroke) {
+			strokeNames = append(strokeNames, s.Stroke)
+		}
+	}
+	return colorNames, strokeNames
+}
 
 // HTML returns the chart as a figure. All text in it is escaped.
 func (c Chart) HTML() template.HTML {
@@ -100,10 +83,14 @@ func (c Chart) HTML() template.HTML {
 	}
 	put(`<figure><h3>%s</h3>`, c.Title)
 	if len(xs) == 0 {
-		put(`<p class="note">Nothing to show.</p></figure>`)
+		put(`<p class="note empty">%s</p></figure>`, cmp.Or(c.Empty, "Nothing to show yet."))
 		return template.HTML(out.String())
 	}
 	x, y := c.X.fit(xs, left, right), c.Y.fit(ys, bottom, top)
+	height := bottom + 24
+	if c.X.Title != "" {
+		height += 18
+	}
 	put(`<svg viewBox="0 0 %d %d" role="img" aria-label="%s">`, width, height, c.Title)
 	for _, v := range y.Ticks {
 		put(`<path class="grid" d="M%d %.1fH%d"/><text x="%d" y="%.1[2]f" dy="4" text-anchor="end">%[5]s</text>`, left, y.place(v), right, left-6, y.Format(v))
@@ -113,8 +100,10 @@ func (c Chart) HTML() template.HTML {
 	}
 	put(`<text x="%d" y="%d" text-anchor="middle">%s</text>`, (left+right)/2, height-5, c.X.Title)
 	put(`<text transform="rotate(-90)" x="%d" y="11" text-anchor="middle">%s</text>`, -(top+bottom)/2, c.Y.Title)
-	for i, s := range c.Series {
-		put(`<g class="s%d"><polyline points="`, i%colors)
+	colorNames, strokeNames := c.key()
+	for _, s := range c.Series {
+		color := slices.Index(colorNames, cmp.Or(s.Color, s.Name))
+		put(`<g class="s%d d%d"><title>%s</title><polyline points="`, color%colors, (slices.Index(strokeNames, s.Stroke)+color/colors)%strokes, s.Name)
 		for _, p := range s.Points {
 			put("%.1f,%.1f ", x.place(p.X), y.place(p.Y))
 		}
@@ -127,9 +116,14 @@ func (c Chart) HTML() template.HTML {
 		put(`</g>`)
 	}
 	put(`</svg><figcaption>`)
-	for i, s := range c.Series {
-		if s.Name != "" {
-			put(`<span class="key s%d">%s</span> `, i%colors, s.Name)
+	for i, name := range colorNames {
+		if name != "" {
+			put(`<span class="key s%d d%d">%s</span> `, i%colors, i/colors%strokes, name)
+		}
+	}
+	for i, name := range strokeNames {
+		if name != "" {
+			put(`<span class="key d%d">%s</span> `, i%strokes, name)
 		}
 	}
 	put(`<span class="note">%s</span></figcaption></figure>`, c.Note)

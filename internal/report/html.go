@@ -16,7 +16,7 @@ var content string
 
 var page = chart.Page(content)
 
-var hitRatioAxis = chart.Axis{Title: "hit ratio", Max: 1, Format: chart.Percent}
+var hitRatioAxis = chart.Axis{Title: "hit ratio", Max: 1, Unit: chart.Share}
 
 // HTML writes one page that needs no other file. It names searches only if
 // showQueries is set.
@@ -34,22 +34,22 @@ func HTML(w io.Writer, r replay.Result, in *replay.Insight, showQueries bool) er
 	}
 	return page.Execute(w, map[string]any{
 		"Overview": overview(r), "Verdict": Verdict(r), "Warnings": r.Capture.Warnings, "Profile": r.Runs[0].Profile,
-		"Comparison": stats.Compare(r.Runs), "Method": r.Method(), "Obstacles": stats.Present(Obstacles(r)), "Top": top,
+		"Report": r.Report, "Obstacles": stats.Present(Obstacles(r)), "Top": top,
 		"Charts": []chart.Chart{
 			overTime(r, in),
 			popularity(in),
-			sweep(r, in.BySize, "Hit ratio against cache size", sampled, chart.Axis{Title: "--cache-size", Log: 16, Format: chart.Bytes}),
+			sweep(r, in.BySize, "Hit ratio against cache size", sampled, chart.Axis{Title: "--cache-size", Log: 16, Unit: chart.Size}),
 			sweep(r, in.ByLifetime, "Hit ratio against lifetime", sampled, chart.Axis{
-				Title: "--lifetime", Log: 2, Ticks: []float64{15, 30, 60, 120, 300, 900, 3600}, Format: chart.Seconds,
+				Title: "--lifetime", Log: 2, Ticks: []float64{15, 60, 300, 900, 3600}, Unit: chart.Elapsed,
 			}),
 		},
 	})
 }
 
 func overTime(r replay.Result, in *replay.Insight) chart.Chart {
-	c := chart.Chart{Title: "Hit ratio over time", X: chart.Axis{Title: "seconds into the capture"}, Y: hitRatioAxis}
+	c := chart.Chart{Title: "Hit ratio over time", X: chart.Axis{Title: "time into the capture", Unit: chart.Elapsed}, Y: hitRatioAxis}
 	for i, run := range r.Runs {
-		s := chart.Series{Name: stats.RunName(r.Runs, run.Label)}
+		s := chart.RunSeries(r.Runs, run.Label)
 		// A ratio of a few queries is noise, so sparse moments are pooled.
 		enough := min(max(run.Cache.Cacheable()/10, 1), 30)
 		var last stats.Cache
@@ -82,7 +82,7 @@ func popularity(in *replay.Insight) chart.Chart {
 func sweep(r replay.Result, curves []replay.Curve, title, note string, x chart.Axis) chart.Chart {
 	c := chart.Chart{Title: title, Note: note, X: x, Y: hitRatioAxis}
 	for _, curve := range curves {
-		s := chart.Series{Name: stats.RunName(r.Runs, curve.Label)}
+		s := chart.RunSeries(r.Runs, curve.Label)
 		for _, p := range curve.Points {
 			s.Points = append(s.Points, chart.Point{X: p.X, Y: p.HitRatio})
 		}

@@ -40,25 +40,25 @@ func (l livingTrials) best() *trial {
 }
 
 func (l livingTrials) report(r *Run) {
-	figures := func(name string, s span) {
-		r.share(name+"_wan_query_cut", s.cut())
-		r.share(name+"_recall", s.recall())
-		r.share(name+"_estimated_recall", s.estimatedRecall())
+	figures := func(name, whose string, s span) {
+		r.share(name+"_wan_query_cut", whose+": outbound queries cut", s.cut())
+		r.share(name+"_recall", whose+": recall", s.recall())
+		r.share(name+"_estimated_recall", whose+": the cache's estimate of it", s.estimatedRecall())
 	}
 	usual := l.byPolicy[slices.Index(policies.Names(), policies.Default)]
-	figures("default", usual.measured())
-	figures("best", l.best().measured())
+	figures("default", "living load, the default policy", usual.measured())
+	figures("best", "living load, the best policy", l.best().measured())
 	for _, t := range l.byPolicy {
 		if t != usual {
-			figures("living_"+t.policy, t.measured())
+			figures("living_"+t.policy, "living load, "+t.policy, t.measured())
 		}
 	}
 	const jumpsAt, third = trialSteps / 2, trialSteps / 6
-	figures("before_jump", l.jump.between(0, jumpsAt))
-	figures("at_jump", l.jump.between(jumpsAt, jumpsAt+third))
-	figures("after_jump", l.jump.between(trialSteps-third, trialSteps))
+	figures("before_jump", "before churn jumps", l.jump.between(0, jumpsAt))
+	figures("at_jump", "just after it jumps", l.jump.between(jumpsAt, jumpsAt+third))
+	figures("after_jump", "long after it jumps", l.jump.between(trialSteps-third, trialSteps))
 	r.Notes = append(r.Notes,
-		fmt.Sprintf("best_ is %s. The _jump figures are the default policy's: before churn jumps, and in the first and last third of the time after.", l.best().policy))
+		fmt.Sprintf("The best policy is %s. The figures on a jump in churn are the default policy's: before it, and in the first and last third of the time after.", l.best().policy))
 
 	lost := func(recall func(span) float64) func(span) float64 {
 		return func(s span) float64 { return 1 - recall(s) }
@@ -71,7 +71,7 @@ func (l livingTrials) report(r *Run) {
 			{Name: "default, churn jumps", Points: l.jump.overTime(span.cut)},
 		},
 	}, chart.Chart{
-		Title: "Results lost as churn jumps", X: minutes, Y: chart.Axis{Title: "share of results", Format: chart.Percent},
+		Title: "Results lost as churn jumps", X: minutes, Y: chart.Axis{Title: "share of results", Unit: chart.Share},
 		Series: []chart.Series{
 			{Name: "true", Points: l.jump.overTime(lost(span.recall))},
 			{Name: "the cache's estimate", Points: l.jump.overTime(lost(span.estimatedRecall))},

@@ -13,6 +13,7 @@ import (
 
 var dicasExperiment = Experiment{
 	Name: "dicas", Title: "Uniform index caching and DiCAS on a power-law overlay", run: runDiCAS,
+	Paper: "distributed caching and adaptive search, IEEE Transactions on Parallel and Distributed Systems 17(10), 2006",
 	Parameters: overlayParameters(
 		count("files", 129_293, 20_000, 10, 1e6, "distinct keywords; the paper's trace had 129,293"),
 		number("skew", 0, 0, 3, "Zipf exponent of popularity, for searches and for sharing; 0 calibrates it"),
@@ -219,21 +220,21 @@ func runDiCAS(r *Run) error {
 	full := vary(selecting, func(s *scheme) { s.push, s.search.KeepTTL = true, true })
 	updating := func(u dicas.Update) scheme { return vary(full, func(s *scheme) { s.update = u }) }
 	type variant struct {
-		name string
+		name, label string
 		scheme
 		tally
 	}
 	variants := []variant{
-		{name: "flooding", scheme: scheme{groups: 1}}, {name: "uic", scheme: scheme{caches: true, groups: 1}},
-		{name: "dicas_base", scheme: base}, {name: "dicas_push", scheme: vary(base, func(s *scheme) { s.push = true })},
-		{name: "dicas_select", scheme: selecting}, {name: "dicas_push_select", scheme: vary(selecting, func(s *scheme) { s.push = true })},
-		{name: "dicas", scheme: full},
-		{name: "one_more_step", scheme: updating(dicas.Update{OneMoreStep: true})},
-		{name: "backtrack", scheme: updating(dicas.Update{Backtrack: true})},
-		{name: "hybrid", scheme: updating(dicas.Update{OneMoreStep: true, Trust: meanStay / 10, Backtrack: true})},
+		{name: "flooding", label: "flooding", scheme: scheme{groups: 1}}, {name: "uic", label: "UIC", scheme: scheme{caches: true, groups: 1}},
+		{name: "dicas_base", label: "plain DiCAS", scheme: base}, {name: "dicas_push", label: "with push", scheme: vary(base, func(s *scheme) { s.push = true })},
+		{name: "dicas_select", label: "with select", scheme: selecting}, {name: "dicas_push_select", label: "with push and select", scheme: vary(selecting, func(s *scheme) { s.push = true })},
+		{name: "dicas", label: "DiCAS with all three", scheme: full},
+		{name: "one_more_step", label: "updating by one more step", scheme: updating(dicas.Update{OneMoreStep: true})},
+		{name: "backtrack", label: "updating by backtracking", scheme: updating(dicas.Update{Backtrack: true})},
+		{name: "hybrid", label: "updating by both", scheme: updating(dicas.Update{OneMoreStep: true, Trust: meanStay / 10, Backtrack: true})},
 	}
 	for layers := 2; layers <= 10; layers++ {
-		variants = append(variants, variant{name: fmt.Sprint("layers_", layers), scheme: vary(full, func(s *scheme) { s.groups = layers })})
+		variants = append(variants, variant{name: fmt.Sprint("layers_", layers), label: fmt.Sprint(layers, " layers"), scheme: vary(full, func(s *scheme) { s.groups = layers })})
 	}
 	const paperTrafficCut = 0.59
 	left := r.calibrate("uic_traffic_cut", paperTrafficCut, func(skew, share float64) float64 {
@@ -245,9 +246,9 @@ func runDiCAS(r *Run) error {
 	inParallel(len(variants), func(i int) { variants[i].tally = variants[i].try(r, popularity, left/float64(len(variants))) })
 
 	flooding, uniform, best := variants[0].tally, variants[1].tally, variants[6].tally
-	r.share("uic_traffic_cut", 1-ratio(uniform.traffic, flooding.traffic), paperTrafficCut)
-	r.share("uic_response_time_cut", 1-ratio(uniform.meanResponse(), flooding.meanResponse()), 0.32)
-	r.share("dicas_traffic_cut_vs_uic", 1-ratio(best.traffic, uniform.traffic), 0.83)
+	r.share("uic_traffic_cut", "UIC: traffic cut", 1-ratio(uniform.traffic, flooding.traffic), paperTrafficCut)
+	r.share("uic_response_time_cut", "UIC: response time cut", 1-ratio(uniform.meanResponse(), flooding.meanResponse()), 0.32)
+	r.share("dicas_traffic_cut_vs_uic", "DiCAS: traffic cut against UIC", 1-ratio(best.traffic, uniform.traffic), 0.83)
 	layers := chart.Chart{Title: "Layers", X: chart.Axis{Title: "layers; 1 is UIC"}, Y: shareAxis("of UIC's"), Series: []chart.Series{
 		{Name: "success rate", Points: []chart.Point{{X: 1, Y: 1}}}, {Name: "traffic", Points: []chart.Point{{X: 1, Y: 1}}},
 	}}
@@ -256,19 +257,19 @@ func runDiCAS(r *Run) error {
 		traffic := ratio(v.traffic, uniform.traffic)
 		switch {
 		case i < 7:
-			r.share(v.name+"_success_rate", v.successRate())
-			trade.Series = append(trade.Series, chart.Series{Name: v.name, Points: []chart.Point{{X: ratio(v.traffic, flooding.traffic), Y: v.successRate()}}})
+			r.share(v.name+"_success_rate", v.label+": searches that succeed", v.successRate())
+			trade.Series = append(trade.Series, chart.Series{Name: v.label, Points: []chart.Point{{X: ratio(v.traffic, flooding.traffic), Y: v.successRate()}}})
 		case i >= 10:
-			r.share(v.name+"_success_rate", v.successRate())
+			r.share(v.name+"_success_rate", v.label+": searches that succeed", v.successRate())
 			for j, y := range []float64{ratio(v.answered, uniform.answered), traffic} {
 				layers.Series[j].Points = append(layers.Series[j].Points, chart.Point{X: float64(v.groups), Y: y})
 			}
 		}
 		if i >= 6 && i < 10 {
-			r.share(v.name+"_download_rate", v.downloadRate())
+			r.share(v.name+"_download_rate", v.label+": downloads that succeed", v.downloadRate())
 		}
 		if i >= 2 {
-			r.share(v.name+"_traffic_vs_uic", traffic)
+			r.share(v.name+"_traffic_vs_uic", v.label+": traffic, of UIC's", traffic)
 		}
 	}
 	r.Charts = []chart.Chart{trade, layers}

@@ -11,6 +11,7 @@ import (
 
 var gatewayExperiment = Experiment{
 	Name: "gateway", Title: "Forward against reverse caching at a gateway", WritesCapture: true, run: runGateway,
+	Paper: "forward and reverse query caching at the gateway, 9th International Workshop on Web Content Caching and Distribution (WCW 2004)",
 	Parameters: []Parameter{
 		count("servents", 8, 8, 1, 200, "inside servents"),
 		number("links", 2.7, 1, 32, "links of each servent, on average"),
@@ -74,18 +75,18 @@ func runGateway(r *Run) error {
 	})
 
 	out, in := forward.measured(), reverse.measured()
-	r.share("forward_miss_ratio", out.missRatio(), paperForwardMissRatio)
-	r.share("reverse_miss_ratio", in.missRatio(), 0.561)
-	r.share("forward_hit_saving", 1-ratio(out.of(hitsIn), out.of(hitsOut)), 0.416)
-	r.share("reverse_hit_saving", 1-ratio(in.of(hitsIn), in.of(hitsOut)), 0.466)
-	r.share("forward_wan_query_cut", out.cut(), 0.452)
-	r.share("reverse_recall", reverse.whole().recall())
-	r.share("safe_wan_query_cut", safe.measured().cut())
-	r.share("safe_recall", safe.whole().recall())
-	r.share("reach_wan_query_cut", reach.measured().cut())
-	r.share("reach_recall", reach.whole().recall())
-	r.share("safe_reach_wan_query_cut", safeReach.measured().cut())
-	r.share("safe_reach_recall", safeReach.whole().recall())
+	r.share("forward_miss_ratio", "forward: miss ratio", out.missRatio(), paperForwardMissRatio)
+	r.share("reverse_miss_ratio", "reverse: miss ratio", in.missRatio(), 0.561)
+	r.share("forward_hit_saving", "forward: hits kept off the WAN", 1-ratio(out.of(hitsIn), out.of(hitsOut)), 0.416)
+	r.share("reverse_hit_saving", "reverse: hits kept off the WAN", 1-ratio(in.of(hitsIn), in.of(hitsOut)), 0.466)
+	r.share("forward_wan_query_cut", "forward: outbound queries cut", out.cut(), 0.452)
+	r.share("reverse_recall", "reverse: recall", reverse.whole().recall())
+	r.share("safe_wan_query_cut", "safe profile: outbound queries cut", safe.measured().cut())
+	r.share("safe_recall", "safe profile: recall", safe.whole().recall())
+	r.share("reach_wan_query_cut", "reach: outbound queries cut", reach.measured().cut())
+	r.share("reach_recall", "reach: recall", reach.whole().recall())
+	r.share("safe_reach_wan_query_cut", "reach, safe at the paper's 30 minutes: outbound queries cut", safeReach.measured().cut())
+	r.share("safe_reach_recall", "reach, safe at the paper's 30 minutes: recall", safeReach.whole().recall())
 
 	// Table 1's identities, each as measured over predicted.
 	others := 0.0
@@ -93,11 +94,11 @@ func runGateway(r *Run) error {
 		others += float64(len(siblings)) / float64(len(traffic.siblings))
 	}
 	relayed := (out.of(queriesIn) - in.of(func(r stats.Run) uint64 { return r.Cache.Bypass })) * others
-	r.amount("table1_relayed_queries", ratio(out.of(queriesRelayed), relayed), 1)
-	r.amount("table1_forward_outbound_queries", ratio(out.of(queriesOut), relayed*out.missRatio()), 1)
-	r.amount("table1_reverse_outbound_queries", ratio(in.of(queriesOut), relayed*in.missRatio()), 1)
-	r.amount("table1_hits_to_outside", ratio(in.of(hitsOut), out.of(hitsOut)), 1)
-	r.amount("hits_per_relayed_query", ratio(out.of(hitsOut), out.of(queriesRelayed)), 0.069)
+	r.amount("table1_relayed_queries", "relayed queries, against the paper's formula", ratio(out.of(queriesRelayed), relayed), 1)
+	r.amount("table1_forward_outbound_queries", "forward: outbound queries, against its formula", ratio(out.of(queriesOut), relayed*out.missRatio()), 1)
+	r.amount("table1_reverse_outbound_queries", "reverse: outbound queries, against its formula", ratio(in.of(queriesOut), relayed*in.missRatio()), 1)
+	r.amount("table1_hits_to_outside", "hits to the outside, reverse against forward", ratio(in.of(hitsOut), out.of(hitsOut)), 1)
+	r.amount("hits_per_relayed_query", "hits for each relayed query", ratio(out.of(hitsOut), out.of(queriesRelayed)), 0.069)
 
 	r.Charts = []chart.Chart{{
 		Title: "Miss ratio over time", X: chart.Axis{Title: "minutes"}, Y: shareAxis("miss ratio"),

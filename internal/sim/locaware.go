@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math"
 	"slices"
+	"strings"
 
 	"github.com/gwproxy/gwproxy/internal/chart"
 	"github.com/gwproxy/gwproxy/policy/dicas"
@@ -13,6 +14,7 @@ import (
 
 var locawareExperiment = Experiment{
 	Name: "locaware", Title: "Locaware against DiCAS, with keyword queries and positions", run: runLocaware,
+	Paper: "Locaware, location-aware index caching in unstructured peer-to-peer networks",
 	Parameters: overlayParameters(
 		count("files", 30_000, 4500, 10, 1e6, "files, of three keywords each"),
 		number("skew", 0.9, 0.01, 3, "Zipf exponent of popularity, for searches and for sharing"),
@@ -159,14 +161,14 @@ func tryFiles(r *Run, popularity weights, aware bool) (t tally, overTime []chart
 
 func runLocaware(r *Run) error {
 	popularity := zipf(r.whole("files"), r.Parameters["skew"])
-	series, tallies := []chart.Series{{Name: "locaware"}, {Name: "dicas"}}, make([]tally, 2)
+	series, tallies := []chart.Series{{Name: "Locaware"}, {Name: "DiCAS"}}, make([]tally, 2)
 	inParallel(2, func(i int) { tallies[i], series[i].Points = tryFiles(r, popularity, i == 0) })
 	for i, t := range tallies {
-		name := series[i].Name
-		r.amount(name+"_download_distance", ratio(t.distance, float64(t.downloaded)))
-		r.share(name+"_success_rate", t.successRate())
-		r.share(name+"_download_rate", t.downloadRate())
-		r.amount(name+"_traffic", ratio(t.traffic, float64(t.searches)))
+		name, label := strings.ToLower(series[i].Name), series[i].Name
+		r.amount(name+"_download_distance", label+": distance to the provider", ratio(t.distance, float64(t.downloaded)))
+		r.share(name+"_success_rate", label+": searches that succeed", t.successRate())
+		r.share(name+"_download_rate", label+": downloads that succeed", t.downloadRate())
+		r.amount(name+"_traffic", label+": distance that one search's queries travel", ratio(t.traffic, float64(t.searches)))
 	}
 	r.Charts = []chart.Chart{{Title: "Download distance", X: chart.Axis{Title: "searches"}, Y: chart.Axis{Title: "distance"}, Series: series}}
 	r.Notes = []string{

@@ -19,10 +19,10 @@ func (f Figure) format(v *float64) string {
 	return strconv.FormatFloat(*v, 'f', 3, 64)
 }
 
-func (r Result) table() [][]stats.Row {
+func (r Result) table(title func(Figure) string) [][]stats.Row {
 	var rows []stats.Row
 	for _, f := range r.Figures {
-		rows = append(rows, stats.Row{Title: f.Name, Cells: []string{f.format(&f.Measured), f.format(f.Paper)}})
+		rows = append(rows, stats.Row{Title: title(f), Cells: []string{f.format(&f.Measured), f.format(f.Paper)}})
 	}
 	return [][]stats.Row{{{Cells: []string{"ours", "paper"}}}, rows}
 }
@@ -38,25 +38,28 @@ func (r Result) command() string {
 
 // WriteText prints our figures beside the paper's.
 func (r Result) WriteText(w io.Writer) error {
-	if err := stats.WriteTable(w, r.table()); err != nil {
+	fmt.Fprintf(w, "%s.\nPaper: %s.\n\n", r.Title, r.Paper)
+	if err := stats.WriteTable(w, r.table(func(f Figure) string { return f.Name })); err != nil {
 		return err
 	}
 	_, err := fmt.Fprintf(w, "\n%s\n\nTo repeat: %s\n", strings.Join(r.Notes, "\n"), r.command())
 	return err
 }
 
-var page = chart.Page(`{{define "title"}}gwproxy sim {{.Name}}{{end}}{{define "body"}}
-<h1>Experiment: {{.Name}}</h1>
-<p class="note"><code>{{.Command}}</code></p>
-{{range .Notes}}<p>{{.}}</p>{{end}}
-<div class="columns">{{range .Charts}}{{.HTML}}{{end}}<section>{{template "comparison" .Table}}</section></div>
+var page = chart.Page(`{{define "title"}}gwproxy sim {{.Result.Experiment}}{{end}}{{define "body"}}
+<h1>{{.Result.Title}}</h1>
+<p>Paper: {{.Result.Paper}}.</p>
+{{range .Result.Notes}}<p class="note">{{.}}</p>{{end}}
+<div class="columns halves">{{range .Result.Charts}}{{.HTML}}{{end}}<section class="wide"><h3>Figures</h3>{{template "comparison" .Table}}</section></div>
+<p class="note">To repeat: <code>{{.Command}}</code></p>
 {{end}}`)
 
 // WriteHTML writes them with their plots, as one page.
 func (r Result) WriteHTML(w io.Writer) error {
-	return page.Execute(w, map[string]any{"Name": r.Experiment, "Command": r.command(), "Notes": r.Notes, "Charts": r.Charts, "Table": r.table()})
+	inWords := func(f Figure) string { return strings.ToUpper(f.Label[:1]) + f.Label[1:] }
+	return page.Execute(w, map[string]any{"Result": r, "Command": r.command(), "Table": r.table(inWords)})
 }
 
 func shareAxis(title string) chart.Axis {
-	return chart.Axis{Title: title, Max: 1, Format: chart.Percent}
+	return chart.Axis{Title: title, Max: 1, Unit: chart.Share}
 }

@@ -17,7 +17,9 @@ import (
 // Experiment is one paper's.
 type Experiment struct {
 	Name, Title string
-	Parameters  []Parameter
+	// Paper cites the paper, by its title or subject.
+	Paper      string
+	Parameters []Parameter
 	// WritesCapture says that it can write its traffic to [Run.Capture].
 	WritesCapture bool
 	run           func(*Run) error
@@ -46,6 +48,8 @@ func number(name string, value, least, most float64, usage string) Parameter {
 // Result is what an experiment found.
 type Result struct {
 	Experiment string             `json:"experiment"`
+	Title      string             `json:"title"`
+	Paper      string             `json:"paper"`
 	Figures    []Figure           `json:"figures"`
 	Seed       uint64             `json:"seed"`
 	Parameters map[string]float64 `json:"parameters"`
@@ -57,6 +61,7 @@ type Result struct {
 // Figure is one measurement, beside the paper's if it has one.
 type Figure struct {
 	Name     string   `json:"name"`
+	Label    string   `json:"label"` // the name in words
 	Paper    *float64 `json:"paper"`
 	Measured float64  `json:"measured"`
 	share    bool
@@ -75,7 +80,7 @@ type Run struct {
 
 // Do runs the experiment with r's Seed and Parameters, and fills in the rest.
 func (e Experiment) Do(r *Run) error {
-	r.Experiment = e.Name
+	r.Experiment, r.Title, r.Paper = e.Name, e.Title, e.Paper
 	if r.Progress == nil {
 		r.Progress = func(float64) {}
 	}
@@ -89,13 +94,13 @@ func (r *Run) whole(name string) int { return int(r.Parameters[name]) }
 func (r *Run) random(stream uint64) *rand.Rand { return rand.New(rand.NewPCG(r.Seed, stream)) }
 
 // share adds a figure that is a fraction, with the paper's if one is given.
-func (r *Run) share(name string, measured float64, paper ...float64) {
-	r.amount(name, measured, paper...)
+func (r *Run) share(name, label string, measured float64, paper ...float64) {
+	r.amount(name, label, measured, paper...)
 	r.Figures[len(r.Figures)-1].share = true
 }
 
-func (r *Run) amount(name string, measured float64, paper ...float64) {
-	f := Figure{Name: name, Measured: math.Round(measured*1e6) / 1e6}
+func (r *Run) amount(name, label string, measured float64, paper ...float64) {
+	f := Figure{Name: name, Label: label, Measured: math.Round(measured*1e6) / 1e6}
 	if len(paper) > 0 {
 		f.Paper = &paper[0]
 	}

@@ -10,6 +10,7 @@ import (
 
 var superPeerExperiment = Experiment{
 	Name: "superpeer", Title: "Two-level semantic caches in a super-peer network", run: runSuperPeer,
+	Paper: "two-level semantic caching in super-peer networks",
 	Parameters: []Parameter{
 		count("peers", 100_000, 5000, 10, 300_000, "weak peers"),
 		count("super-peers", 100, 100, 1, 1000, "super-peers"),
@@ -154,6 +155,7 @@ func (in *interests) oneLevel(r *Run) hitTally {
 func runSuperPeer(r *Run) error {
 	in := newInterests(r)
 	names, paper := []string{"mixed", "lru", "lfu", "one_level"}, []float64{0.71, 0.63, 0.62, 0.56}
+	labels := []string{"mixed replacement", "LRU", "LFU", "one level"}
 	tallies := make([]hitTally, len(names))
 	inParallel(len(names), func(i int) {
 		if names[i] == "one_level" {
@@ -164,18 +166,18 @@ func runSuperPeer(r *Run) error {
 	})
 	byType := chart.Chart{Title: "Hit ratio by type of file", X: chart.Axis{Title: "type, the most popular first"}, Y: shareAxis("hit ratio")}
 	for i, t := range tallies {
-		r.share(names[i]+"_hit_ratio", ratio(sum(t.hits), sum(t.searches)), paper[i])
-		series, each := chart.Series{Name: names[i]}, len(in.within)
+		r.share(names[i]+"_hit_ratio", labels[i]+": hit ratio", ratio(sum(t.hits), sum(t.searches)), paper[i])
+		series, each := chart.Series{Name: labels[i]}, len(in.within)
 		for kind := range in.wants {
 			series.Points = append(series.Points, chart.Point{X: float64(kind + 1), Y: ratio(sum(t.hits[kind*each:][:each]), sum(t.searches[kind*each:][:each]))})
 		}
 		byType.Series = append(byType.Series, series)
 	}
 	for i, t := range tallies {
-		r.share(names[i]+"_mean_file_hit_ratio", t.meanOverFiles())
+		r.share(names[i]+"_mean_file_hit_ratio", labels[i]+": hit ratio, as a mean over files", t.meanOverFiles())
 	}
 	for i, t := range tallies[:3] {
-		r.share(names[i]+"_unfound", ratio(t.unfound, sum(t.searches)))
+		r.share(names[i]+"_unfound", labels[i]+": searches that find nothing", ratio(t.unfound, sum(t.searches)))
 	}
 	r.Charts, r.Notes = []chart.Chart{byType}, []string{"Nothing is calibrated. A hit is a search that one of the peer's own super-peers, or ranked peers, satisfies."}
 	return nil

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
+	"strings"
 
 	"github.com/gwproxy/gwproxy/internal/chart"
 	"github.com/gwproxy/gwproxy/internal/pht"
@@ -12,6 +13,7 @@ import (
 
 var tptcExperiment = Experiment{
 	Name: "tptc", Title: "The tabu prefix cache over a prefix hash tree", run: runTPTC,
+	Paper: `"TPT-C: A Heuristic-Based Cache to Improve Range Queries over DHTs", INRIA research report 7576`,
 	Parameters: []Parameter{
 		count("peers", 10_000, 300, 1, 100_000, "peers"),
 		count("objects", 100_000, 100_000, 1, 5e6, "objects in the tree"),
@@ -150,19 +152,20 @@ func runTPTC(r *Run) error {
 	}
 
 	for search, prefix := range []string{"", "binary_"} {
+		how := []string{" keys, linear search: ", " keys, binary search: "}[search]
 		for _, d := range all {
-			r.share(prefix+d.name+"_traffic_cut", gain(probe{distribution: d, binary: search == 1, tabu: entries}), d.gains[search][1])
+			r.share(prefix+d.name+"_traffic_cut", d.name+how+"lookups cut by TPT-C", gain(probe{distribution: d, binary: search == 1, tabu: entries}), d.gains[search][1])
 		}
 		for _, d := range all {
-			r.share(prefix+d.name+"_leaf_cache_cut", gain(probe{distribution: d, binary: search == 1, leaves: entries}), d.gains[search][0])
+			r.share(prefix+d.name+"_leaf_cache_cut", d.name+how+"lookups cut by a leaf cache", gain(probe{distribution: d, binary: search == 1, leaves: entries}), d.gains[search][0])
 		}
 	}
 	overTime := chart.Chart{Title: "Lookups a query with TPT-C", X: chart.Axis{Title: "queries"}, Y: chart.Axis{Title: "lookups"}}
 	for i, d := range all {
 		plain, cached := results[probe{distribution: d}], results[probe{distribution: d, tabu: entries}]
-		r.amount(d.name+"_lookups", plain.lookups, d.lookups)
-		r.amount("binary_"+d.name+"_lookups", results[probe{distribution: d, binary: true}].lookups, []float64{5.605, 5.620, 5.136}[i])
-		r.share(d.name+"_top_levels_load_cut", 1-ratio(sum(cached.byLevel[:5]), sum(plain.byLevel[:5])))
+		r.amount(d.name+"_lookups", d.name+" keys, linear search: lookups with no cache", plain.lookups, d.lookups)
+		r.amount("binary_"+d.name+"_lookups", d.name+" keys, binary search: lookups with no cache", results[probe{distribution: d, binary: true}].lookups, []float64{5.605, 5.620, 5.136}[i])
+		r.share(d.name+"_top_levels_load_cut", d.name+" keys: load taken off the top five levels", 1-ratio(sum(cached.byLevel[:5]), sum(plain.byLevel[:5])))
 		overTime.Series = append(overTime.Series, chart.Series{Name: d.name, Points: cached.overTime})
 		r.Charts = append(r.Charts, chart.Chart{
 			Title: "Load by level, " + d.name, X: chart.Axis{Title: "level"}, Y: chart.Axis{Title: "lookups"},
@@ -171,20 +174,20 @@ func runTPTC(r *Run) error {
 	}
 	r.Charts = append(r.Charts, overTime)
 	// The paper's text gives this, and it is fewer than half the messages of its table.
-	r.amount("uniform_tptc_lookups", results[probe{distribution: all[0], tabu: entries}].lookups, 3.37)
+	r.amount("uniform_tptc_lookups", "uniform keys, linear search: lookups with TPT-C", results[probe{distribution: all[0], tabu: entries}].lookups, 3.37)
 	lookups := func(halves int, replacement pht.Replacement) float64 {
 		return results[sized(halves, replacement)].lookups
 	}
-	r.share("half_size_extra_lookups", ratio(lookups(1, pht.LRU), lookups(2, pht.LRU))-1, 0.19)
-	r.share("one_and_a_half_size_cut", 1-ratio(lookups(3, pht.LRU), lookups(2, pht.LRU)), 0.14)
-	r.share("double_size_further_cut", 1-ratio(lookups(4, pht.LRU), lookups(3, pht.LRU)), 0.11)
+	r.share("half_size_extra_lookups", "more lookups with half the cache", ratio(lookups(1, pht.LRU), lookups(2, pht.LRU))-1, 0.19)
+	r.share("one_and_a_half_size_cut", "fewer with one and a half times the cache", 1-ratio(lookups(3, pht.LRU), lookups(2, pht.LRU)), 0.14)
+	r.share("double_size_further_cut", "fewer again with twice the cache", 1-ratio(lookups(4, pht.LRU), lookups(3, pht.LRU)), 0.11)
 	for replacement, name := range []string{pht.LRU: "lru", pht.FIFO: "fifo", pht.LFU: "lfu"} {
-		r.amount(name+"_half_size_lookups", lookups(1, pht.Replacement(replacement)))
+		r.amount(name+"_half_size_lookups", strings.ToUpper(name)+": lookups with half the cache", lookups(1, pht.Replacement(replacement)))
 	}
 	for i, name := range []string{"leaf_cache_churn_loss", "tptc_churn_loss"} {
 		calm := churned[i]
 		calm.churn = false
-		r.share(name, 1-ratio(gain(churned[i]), gain(calm)), []float64{0.70, 0.036}[i])
+		r.share(name, []string{"leaf cache", "TPT-C"}[i]+": gain lost under churn", 1-ratio(gain(churned[i]), gain(calm)), []float64{0.70, 0.036}[i])
 	}
 	return nil
 }

@@ -166,6 +166,9 @@ func (c Cache) Cacheable() uint64 { return c.Hit + c.Miss + c.Duplicate + c.With
 // there were none.
 func (c Cache) MissRatio() *float64 { return Share(c.Miss, c.Cacheable()) }
 
+// HitRatio is the share of them that the cache answered.
+func (c Cache) HitRatio() *float64 { return Share(c.Hit, c.Cacheable()) }
+
 // Share returns part/whole, or nil if whole is 0.
 func Share(part, whole uint64) *float64 {
 	if whole == 0 {

@@ -50,13 +50,24 @@ func Compare(runs []Run) [][]Row {
 		flow("Hits", func(r Run) Flow { return r.Hits }),
 		{
 			count("Cache hits", func(r Run) uint64 { return r.Cache.Hit }),
-			row("Miss ratio", func(r Run) string { return Percent(r.Cache.MissRatio()) }),
+			row("Hit ratio", func(r Run) string { return Percent(r.Cache.HitRatio()) }),
 			row("WAN bytes saved, uncompressed", func(r Run) string { return Count(r.WANBytesSaved) }),
 			row("Recall", func(r Run) string { return Percent(r.Recall) }),
 			row("Recall, as the cache estimates it", func(r Run) string { return Percent(r.EstimatedRecall) }),
 			row("Precision", func(r Run) string { return Percent(r.Precision) }),
 		},
 	}
+}
+
+// Rank gives each run a row of its main figures, the one that saves the most first.
+func Rank(runs []Run) [][]Row {
+	var rows []Row
+	for _, r := range slices.SortedStableFunc(slices.Values(runs), func(a, b Run) int { return bySaving(b, a) }) {
+		rows = append(rows, Row{RunName(runs, r.Label), []string{
+			Percent(r.Wire.Saving()), Percent(r.Cache.HitRatio()), Percent(r.Recall), Percent(r.EstimatedRecall), Percent(r.Precision),
+		}})
+	}
+	return [][]Row{{{Cells: []string{"Bytes saved", "Hit ratio", "Recall", "Its estimate", "Precision"}}}, rows}
 }
 
 // WriteTable prints groups of rows with their cells right-aligned.

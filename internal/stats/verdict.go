@@ -10,9 +10,21 @@ import (
 // NothingToSave begins the verdict on traffic that a cache would not reduce.
 const NothingToSave = "Nothing to save: "
 
+func bySaving(a, b Run) int { return cmp.Compare(a.Wire.Saved(), b.Wire.Saved()) }
+
+// Best returns the index of the first run that saves the most.
+func (r Report) Best() (best int) {
+	for i, run := range r.Runs {
+		if bySaving(run, r.Runs[best]) > 0 {
+			best = i
+		}
+	}
+	return best
+}
+
 // Verdict says in words what the runs come to.
 func (r Report) Verdict() string {
-	best := slices.MaxFunc(r.Runs, func(a, b Run) int { return cmp.Compare(a.Wire.Saved(), b.Wire.Saved()) })
+	best := r.Runs[r.Best()]
 	if why := r.whyNoSaving(best); why != "" && best.Wire.Live {
 		return "Nothing saved so far: " + why + "."
 	} else if why != "" {
