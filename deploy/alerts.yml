@@ -51,3 +51,8 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "The configuration has an error, and a restart would fail."}
+      - alert: GwproxyUpgradeFailed
+        expr: gwproxy_upgrade_ok == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "A new process could not take over, so the old one goes on. gwproxy status says why."}

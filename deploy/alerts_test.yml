@@ -7,6 +7,7 @@ tests:
       - {series: gwproxy_healthy, values: 1x30 0x30}
       - {series: gwproxy_store_up, values: 1x30 0x30}
       - {series: gwproxy_reload_ok, values: 1x30 0x30}
+      - {series: gwproxy_upgrade_ok, values: 1x30 0x30}
       - {series: gwproxy_recall_target, values: 0.99x60}
       - {series: gwproxy_estimated_recall_recent, values: 0.988x30 0.95x30}
       - {series: gwproxy_connections_limit, values: 100x60}
@@ -18,4 +19,4 @@ tests:
       - {series: 'gwproxy_connection_failures_total{cause="panic"}', values: 0x55 1x5}
     promql_expr_test:
       - {expr: count(ALERTS), eval_time: 29m, exp_samples: []}
-      - {expr: 'count(ALERTS{alertstate="firing"})', eval_time: 60m, exp_samples: [{labels: "{}", value: 10}]}
+      - {expr: 'count(ALERTS{alertstate="firing"})', eval_time: 60m, exp_samples: [{labels: "{}", value: 11}]}

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/gwproxy/gwproxy/intercept"
+	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/replay"
 	"github.com/gwproxy/gwproxy/internal/report"
 	"github.com/gwproxy/gwproxy/internal/stats"
@@ -146,7 +147,19 @@ func (s Status) Obstacles() (all []stats.Obstacle) {
 			all = append(all, stats.Obstacle{Count: seen.Handshakes[r.outcome], What: what, Why: "crossed untaken " + r.why})
 		}
 	}
-	return append(all, s.Report.Obstacles()...)
+	return slices.Concat(all, s.Report.Obstacles(), s.otherDirection())
+}
+
+// otherDirection is the queries that a caching gateway's mode leaves out.
+func (s Status) otherDirection() []stats.Obstacle {
+	switch run := s.Runs[0]; {
+	case s.Shadow:
+	case run.Mode == engine.Forward.String():
+		return []stats.Obstacle{{Count: run.Queries.FromOutside, What: "inbound queries", Why: "only --mode reverse or both caches that direction"}}
+	case run.Mode == engine.Reverse.String():
+		return []stats.Obstacle{{Count: run.Queries.FromInside, What: "outbound queries", Why: "only --mode forward or both caches that direction"}}
+	}
+	return nil
 }
 
 // listCounts puts the largest first, and leaves out the zeros.

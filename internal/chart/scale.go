@@ -56,7 +56,8 @@ const mostSteps = 5
 // fitLinear widens the range to whole steps.
 func (s *scale) fitLinear() (ticks []float64) {
 	step := s.Unit.roundUp((s.high - s.low) / mostSteps)
-	s.low = math.Floor(s.low/step+1e-9) * step
+	const slack = 0.02 // of a step: a value that far below a tick does not earn another
+	s.low = math.Floor(s.low/step+slack) * step
 	steps := max(math.Ceil((s.high-s.low)/step-1e-9), 1)
 	s.high = s.low + steps*step
 	for i := range int(steps) + 1 {

@@ -86,7 +86,7 @@ type gateway struct {
 	client        http.Client
 }
 
-var readyLine = regexp.MustCompile(`msg=ready (?:listen=(\S+) )?.*admin=(\S+)`)
+var readyLine = regexp.MustCompile(`msg\W+ready\W+(?:listen=(\S+) )?.*admin(?:=|":")([^\s"]+)`)
 
 func run(t testing.TB, host *kit.Host, args ...string) *gateway {
 	t.Helper()

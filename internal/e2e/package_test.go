@@ -40,6 +40,11 @@ func TestPackagesWorkOutsideTheCheckout(t *testing.T) {
 			t.Errorf("%s is missing or empty", file)
 		}
 	}
+	expectContains(t, string(kit.Must(os.ReadFile(filepath.Join(dir, "deb/usr/share/doc/gwproxy/copyright")))), "github.com/cilium/ebpf@", "Licence: MIT", "common-licenses/Apache-2.0")
+	if out, err = exec.Command("sh", "-c", `"$1" -qp --list --scripts "$0"/*.rpm`, dir, kit.Program(t, "rpm")).CombinedOutput(); err != nil {
+		t.Errorf("%v: %s", err, out)
+	}
+	expectContains(t, string(out), "/usr/bin/gwproxy", "/usr/lib/systemd/system/gwproxy.service", "THIRD-PARTY-LICENCES", "gwproxy upgrade")
 	program := kit.Must(elf.Open(filepath.Join(dir, "deb/usr/bin/gwproxy")))
 	defer program.Close()
 	if libraries, _ := program.ImportedLibraries(); len(libraries) > 0 {
@@ -68,6 +73,9 @@ func TestPackagedConfigurationIsCompleteAndValid(t *testing.T) {
 func TestRunsAsTheServiceDoes(t *testing.T) {
 	unit := string(kit.Must(os.ReadFile(kit.Path("deploy/gwproxy.service"))))
 	expectContains(t, unit, "Type=notify", "User=gwproxy", "ExecStopPost=/usr/bin/gwproxy rules remove")
+	if strings.Contains(unit, "RestartPreventExitStatus") {
+		t.Error("a panic may never be followed by a restart")
+	}
 	caps := "-all"
 	for _, line := range regexp.MustCompile(`AmbientCapabilities=(.*)`).FindAllStringSubmatch(unit, -1) {
 		caps += strings.ToLower(strings.ReplaceAll(" "+line[1], " CAP_", ",+"))

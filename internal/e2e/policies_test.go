@@ -77,7 +77,7 @@ func TestSimCommand(t *testing.T) {
 	}
 	expectContains(t, succeed(t, args...), "ours", "paper", "58.0%", "--queries 3000")
 	dom, picture, _ := browse(t, kit.NewHost(t), "file://"+page)
-	expectContains(t, dom, "Miss ratio over time", "reach_recall")
+	expectContains(t, dom, "Miss ratio over time", "Reach: recall", "WCW 2004")
 	expectDrawn(t, picture, orange, 200)
 	expectOneLine(t, nil, 2, []string{binary, "sim", "gnutella"}, "gateway, dicas")
 	expectOneLine(t, nil, 2, []string{binary, "sim", "dicas", "--ttl", "2.5"}, "--ttl", "whole number from 1")

@@ -40,7 +40,7 @@ func TestReplayOutputs(t *testing.T) {
 	report := decode[stats.Report](t, succeed(t, "replay", "--json", mesh))
 	forward, reverse := fmt.Sprint(report.Runs[0].Cache.Hit), fmt.Sprint(report.Runs[1].Cache.Hit)
 	expectContains(t, strings.Join(strings.Fields(succeed(t, "replay", mesh)), " "),
-		"10.10.0.0/24 (inferred", "Cache hits "+forward+" "+reverse, "Miss ratio", "Recall 100.0%", "--hijack both",
+		"10.10.0.0/24 (inferred", "Cache hits "+forward+" "+reverse, "Hit ratio", "Recall 100.0%", "--hijack both",
 		"Forward saves the most: "+stats.Percent(report.Runs[0].Wire.Saving())+" of the links' bytes", "with it "+stats.Count(report.Runs[0].Wire.Bytes))
 
 	rows := kit.Must(csv.NewReader(strings.NewReader(succeed(t, "replay", "--csv", mesh))).ReadAll())
