@@ -56,7 +56,7 @@ func TestPackagesWorkOutsideTheCheckout(t *testing.T) {
 func TestPackagedConfigurationIsCompleteAndValid(t *testing.T) {
 	t.Parallel()
 	text, manual := string(kit.Must(os.ReadFile(kit.Path("deploy/gwproxy.toml")))), string(kit.Must(os.ReadFile(kit.Path("docs/configuration.md"))))
-	for _, page := range []string{"caching", "policies", "fleet"} {
+	for _, page := range []string{"caching", "policies", "fleet", "monitoring", "upgrades"} {
 		manual += string(kit.Must(os.ReadFile(kit.Path("docs/" + page + ".md"))))
 	}
 	for _, flag := range regexp.MustCompile(`(?m)^ +--([a-z-]+)`).FindAllStringSubmatch(succeed(t, "run", "--help"), -1) {
