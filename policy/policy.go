@@ -12,13 +12,15 @@
 // The engine records what each neighbor answered to each question, and owns the
 // rules that keep links safe: what may be cached, when an answer is complete,
 // how long it lives, and how it is replayed. A policy chooses among what those
-// rules allow: what to answer with, what to keep, where a query goes on to, and
-// what to evict early.
+// rules allow: what to answer with, what to keep, where a query goes on to and
+// when, and what to evict early.
 //
 // An engine calls its policy from one goroutine at a time. A policy does no I/O
 // and never reads the clock, so the same code runs on a gateway, on a capture
 // and in a simulation. Other links wait while it runs, so each call must take a bounded
 // time, whatever the cache holds.
+//
+// Package cli makes a whole program of a policy, and package policytest tests it.
 package policy
 
 import (
@@ -33,7 +35,8 @@ import (
 // a [Weigher], a [LinkWatcher], an [Eavesdropper], a [DownloadWatcher], a [Cooperator], a
 // [Gossiper] or [Local].
 type Policy interface {
-	// Decide must not keep q or cache after it returns. It may set q.Key.Edition.
+	// Decide must not keep q or cache after it returns. It may set q.Key.Edition,
+	// q.Wait and q.KeepTTL.
 	Decide(q *Query, cache Cache) Action
 }
 
@@ -50,7 +53,14 @@ const (
 	Answered
 	// Withhold drops the query unanswered: it is not for this neighbor.
 	Withhold
+	// Hold keeps the query back for [Query.Wait], and serves nothing. It is then decided again.
+	// One that has waited for [MaxHold] in all, or for which there is no room, is learned
+	// instead. One whose link ends goes on at once.
+	Hold
 )
+
+// MaxHold is the longest that one query is held.
+const MaxHold = 15 * time.Second
 
 // Peer is one end of a link.
 type Peer struct {
@@ -65,6 +75,26 @@ type Query struct {
 	Hops            uint8
 	Asker, Neighbor *Peer
 	Now             time.Time
+
+	// Held is how long the query has been held so far.
+	Held time.Duration
+	// Answered says that the asker has had a hit for this search, by any link. It is kept
+	// from the first time that the policy holds a query.
+	Answered bool
+
+	// Wait is for [Hold]. A gateway looks at the time ten times a second.
+	Wait time.Duration
+	// KeepTTL gives a query that goes on the TTL back that the asker took for relaying it.
+	KeepTTL bool
+}
+
+// OnwardTTL is the TTL with which the query goes on.
+func (q *Query) OnwardTTL() uint8 {
+	const reach = 14 // of TTL and hops together; servents end a link that keeps passing 15
+	if q.KeepTTL && q.Hops > 0 && int(q.Key.TTL)+int(q.Hops) < reach {
+		return q.Key.TTL + 1
+	}
+	return q.Key.TTL
 }
 
 // Answer is what a neighbor returned for a question. No hits means silence.
@@ -84,7 +114,7 @@ type Cache interface {
 	// unexpired and, if silent, trusted.
 	Find(key cachetable.Key) (Answer, bool)
 	// Serve adds an answer from Find to the reply. With [Pass] or [Learn], the
-	// asker gets that and the neighbor's hits too. An entry answers a MUID once,
+	// asker gets that and the neighbor's hits too. A MUID gets each hit once,
 	// however many links bring it. Another neighbor's hits are shown as at least two
 	// hops away, and are served only where a Push can find their provider. The engine may
 	// still forward the query, to check the reply or because it is no longer trusted.
@@ -93,6 +123,9 @@ type Cache interface {
 	// guesses with what their queries draw, and serves them in place of the neighbor for as
 	// long as that shows them to keep the recall.
 	Guess(Answer)
+	// CameFrom reports whether a neighbor has sent this query across the gateway. The asker
+	// then has no copy for it. A [Local] policy can ask only about the query's own neighbor.
+	CameFrom(neighbor cachetable.Neighbor) bool
 	// AllowsSilence reports whether this query may be answered with no hits.
 	AllowsSilence() bool
 	// Evict removes the entry under key ahead of the table's own LRU order.
@@ -146,6 +179,10 @@ type Local interface {
 	// Fork returns an empty policy like this one, for some of the neighbors.
 	Fork() Policy
 }
+
+// InsideTopic begins a topic under which inside servents' files are published for any query
+// to find. Those with private addresses are found only within their site.
+const InsideTopic = "inside "
 
 // Cooperator is a policy that shares more with a fleet than exact repeats. Topics are
 // any strings on which its instances agree.

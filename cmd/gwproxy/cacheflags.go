@@ -13,6 +13,7 @@ import (
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/policies"
 	"github.com/gwproxy/gwproxy/internal/stats"
+	"github.com/gwproxy/gwproxy/policy/dicas"
 	"github.com/gwproxy/gwproxy/policy/superpeer"
 )
 
@@ -69,7 +70,11 @@ func (c *cacheFlags) registerPolicyOptions(fs *pflag.FlagSet) {
 	defineToggle(fs, &o.Withhold, "withhold", false, "dicas, superpeer, locaware: send a query only to the neighbors that the scheme picks; this loses results")
 	define(fs, &o.IndexSize, "index-size", "count", strconv.Itoa(o.IndexSize), parseCount, "uic, dicas, superpeer, locaware: most items in the policy's index")
 	define(fs, &o.Groups, "groups", "count", strconv.Itoa(o.Groups), parseCount, "dicas, locaware: the number of groups")
-	define(fs, &o.Group, "group", "number", "all", parseGroup, "dicas: the one group that this gateway caches, from 0")
+	define(fs, &o.Group, "group", "number", "all", parseGroup, "dicas, locaware: the one group that this gateway caches, from 0")
+	defineToggle(fs, &o.Search.Select, "select", false, "dicas, locaware, with --withhold: a query that no neighbor matches goes to the two best connected, not one")
+	defineToggle(fs, &o.Search.KeepTTL, "keep-ttl", false, "dicas, locaware, with --withhold: a servent outside a query's group relays it at no cost in TTL")
+	defineToggle(fs, &o.Push, "push", false, "dicas: also answer with the inside servents' files, here and at the fleet's gateway for their group")
+	define(fs, &o.Turn, "turn", "time", o.Turn.String(), parsePeriod, "superpeer, with --withhold: how long each ranked neighbor has to answer before the next is asked")
 	define(fs, &o.Recheck, "recheck", "time", o.Recheck.String(), parsePeriod, "dicas: the age at which one query is let through to check an answer")
 	define(fs, &o.Replacement, "replacement", "name", string(o.Replacement), func(text string) (superpeer.Replacement, error) {
 		name, err := oneOf("mixed", "lru", "lfu")(text)
@@ -151,6 +156,9 @@ func (c *cacheFlags) caches(inside []netip.Prefix) (all []stats.Setup, err error
 		return nil, wrongCallf("nothing would be served, as answers settle in %v but live for %v: lower --settle or raise --lifetime", rules.Settle, rules.Lifetime)
 	}
 	c.warnings = tooSmall(rules)
+	if c.options.Search != (dicas.Search{}) && !c.options.Withhold {
+		c.warnings = append(c.warnings, "--select and --keep-ttl change where a query is routed, so they do nothing alone: add --withhold")
+	}
 	for _, name := range c.policies {
 		for _, mode := range c.modes {
 			setup, err := policies.Setup(mode, name, c.profile, rules, c.options)

@@ -4,11 +4,13 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/gwproxy/gwproxy/internal/demo"
+	"github.com/gwproxy/gwproxy/internal/policies"
 	"github.com/gwproxy/gwproxy/internal/stats"
 )
 
@@ -19,10 +21,12 @@ func newDemo() *cobra.Command {
 		Args:  noArgs,
 	}
 	asJSON := jsonFlag(cmd)
+	var policy string
+	define(cmd.Flags(), &policy, "policy", "name", policies.Default, oneOf(policies.Names()...), "caching policy: "+strings.Join(policies.Names(), ", "))
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		ctx, cancel := context.WithTimeout(cmd.Context(), 5*time.Minute)
 		defer cancel()
-		report, err := demo.Run(ctx, slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil)))
+		report, err := demo.Run(ctx, policy, slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil)))
 		if err != nil {
 			return err
 		}

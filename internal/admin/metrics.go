@@ -60,12 +60,13 @@ var (
 	// A gauge, since a shadow's saving falls when served hits outweigh real ones.
 	saved     = gauge("wan_saved_bytes", "Frames kept off the WAN so far, at their uncompressed size.", perRun()...)
 	recall    = gauge("recall", "With --shadow: the share of the results that askers got which they would still get.", perRun()...)
+	success   = gauge("success", "With --shadow: the share of the searches with a result that would still get one.", perRun()...)
 	precision = gauge("precision", "With --shadow: the share of what askers would get that the network returned.", perRun()...)
 
 	estimatedRecall = gauge("estimated_recall", "The share of results kept since the start, by the cache's comparisons with the network.", perRun()...)
 	recentRecall    = gauge("estimated_recall_recent", "The same for the latest traffic.", perRun()...)
 	targetRecall    = gauge("recall_target", "The value of --recall, unless that is off.", perRun()...)
-	checks          = counter("cache_checks", "Rechecks, comparisons and those that found results missing; repeats that joined a pending answer and those that went out after all.", perRun("event")...)
+	checks          = counter("cache_checks", "Rechecks, comparisons and those that found results missing; repeats that joined a pending answer and those that went out after all; queries that the policy held.", perRun("event")...)
 
 	storedEntries = gauge("cache_entries", "Entries in the cache, empty ones included.", perRun()...)
 	storedHits    = gauge("cache_stored_hits", "QueryHit messages in the cache.", perRun()...)
@@ -135,7 +136,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 		emit(saved, float64(r.WANBytesSaved), r.Mode, r.Policy)
 		emitEach(checks, r.Checks.ByName(), r.Mode, r.Policy)
 		for m, share := range map[metric]*float64{
-			wireSaving: r.Wire.Saving(), recall: r.Recall, precision: r.Precision,
+			wireSaving: r.Wire.Saving(), recall: r.Recall, precision: r.Precision, success: r.Success,
 			estimatedRecall: r.EstimatedRecall, recentRecall: r.Checks.RecentRecall, targetRecall: r.Checks.TargetRecall,
 		} {
 			if share != nil {

@@ -25,21 +25,22 @@ const profile = "safe"
 
 // Run plays the same searches three times: with nothing cached, which gives the
 // frame counts and the true answers, then in forward and in reverse mode.
-func Run(ctx context.Context, log *slog.Logger) (stats.Report, error) {
+func Run(ctx context.Context, policy string, log *slog.Logger) (stats.Report, error) {
 	s := newScript()
-	report, truth, err := play(ctx, s, 0, log)
+	report, truth, err := play(ctx, s, 0, policies.Default, log)
 	if err != nil {
 		return stats.Report{}, err
 	}
 	uncached := report.Runs[0].Wire
 	report.Runs = nil
 	for _, mode := range []engine.Mode{engine.Forward, engine.Reverse} {
-		cached, results, err := play(ctx, s, mode, log)
+		cached, results, err := play(ctx, s, mode, policy, log)
 		if err != nil {
 			return stats.Report{}, err
 		}
 		run := cached.Runs[0]
 		run.Recall, run.Precision = shareFound(truth, results), shareFound(results, truth)
+		run.Success = shareAnswered(truth, results)
 		run.Wire.UncachedBytes, run.Wire.UncachedPackets = uncached.Bytes, uncached.Packets
 		report.Runs = append(report.Runs, run)
 	}
@@ -59,12 +60,23 @@ func shareFound(wanted, got [][]string) *float64 {
 	return stats.Share(found, all)
 }
 
-func play(ctx context.Context, s script, mode engine.Mode, log *slog.Logger) (_ stats.Report, results [][]string, err error) {
+// shareAnswered is the share of the searches with a true result that got any.
+func shareAnswered(truth, got [][]string) *float64 {
+	var answered, all uint64
+	for i := range truth {
+		if len(truth[i]) > 0 {
+			all, answered = all+1, answered+uint64(min(len(got[i]), 1))
+		}
+	}
+	return stats.Share(answered, all)
+}
+
+func play(ctx context.Context, s script, mode engine.Mode, policy string, log *slog.Logger) (_ stats.Report, results [][]string, err error) {
 	rules, err := engine.Profile(profile)
 	if err != nil {
 		return stats.Report{}, nil, err
 	}
-	setup, err := policies.Setup(mode, policies.Default, profile, rules, policies.Defaults())
+	setup, err := policies.Setup(mode, policy, profile, rules, policies.Defaults())
 	if err != nil {
 		return stats.Report{}, nil, err
 	}
@@ -87,28 +99,44 @@ func play(ctx context.Context, s script, mode engine.Mode, log *slog.Logger) (_ 
 		}
 	}
 
-	var released uint64
-	for i, q := range s.searches {
+	// Queries that have waited go out at once, and not whenever the proxy next reads its clock.
+	cache, released := gateway.Engines()[0], uint64(0)
+	tick := func() error {
+		held := cache.Holding()
 		clock.Add(int64(Pace))
-		// Queries that have waited go out now, and not whenever the proxy next reads its clock.
-		gateway.Engines()[0].Advance(gateway.Now())
-		if now := gateway.Report().Runs[0].Checks.Released; now > released {
+		cache.Advance(gateway.Now())
+		if now := gateway.Report().Runs[0].Checks.Released; now > released || held {
 			released = now
-			if err := errors.Join(inside.Sync(ctx), inside.Sync(ctx), inside.Sync(ctx)); err != nil {
-				return stats.Report{}, nil, fmt.Errorf("before search %d: %w", i+1, err)
-			}
+			return errors.Join(inside.Sync(ctx), inside.Sync(ctx), inside.Sync(ctx))
 		}
-		var muid gnutella.MUID
-		binary.BigEndian.PutUint32(muid[:], uint32(i+1))
+		return nil
+	}
+	for i, q := range s.searches {
+		if err := tick(); err != nil {
+			return stats.Report{}, nil, fmt.Errorf("before search %d: %w", i+1, err)
+		}
 		asker := outside[q.from]
-		asker.Search(muid, q.text, q.ttl, 4-q.ttl)
+		asker.Search(muidOf(i), q.text, q.ttl, 4-q.ttl)
 		// The query goes in, its copies go out and are answered, and the hits return.
 		if err := errors.Join(asker.Sync(ctx), inside.Sync(ctx), asker.Sync(ctx)); err != nil {
 			return stats.Report{}, nil, fmt.Errorf("search %d: %w", i+1, err)
 		}
-		results = append(results, asker.Found(muid))
 	}
-	return gateway.Report(), results, nil
+	for err == nil && cache.Holding() {
+		err = tick()
+	}
+	for _, asker := range outside {
+		err = errors.Join(err, asker.Sync(ctx))
+	}
+	for i, q := range s.searches {
+		results = append(results, outside[q.from].Found(muidOf(i)))
+	}
+	return gateway.Report(), results, err
+}
+
+func muidOf(search int) (muid gnutella.MUID) {
+	binary.BigEndian.PutUint32(muid[:], uint32(search+1))
+	return muid
 }
 
 // connect links two servents through the gateway, with deflate.

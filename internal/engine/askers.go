@@ -2,11 +2,14 @@ package engine
 
 import (
 	"bytes"
+	"encoding/binary"
+	"hash/maphash"
 	"math"
 	"slices"
 	"time"
 
 	"github.com/gwproxy/gwproxy/cachetable"
+	"github.com/gwproxy/gwproxy/cmt"
 	"github.com/gwproxy/gwproxy/gnutella"
 )
 
@@ -100,7 +103,7 @@ func (a *answering) reply() {
 		}
 		for _, hit := range s.hits {
 			if !repeat || needsPush(hit) {
-				a.frames = l.appendHit(a.frames, hit, s.entry.Key().Neighbor, a.in.From, &who)
+				a.frames = l.appendHit(a.frames, hit, s.entry.Key().Neighbor, a.in.From, &who, a.in.At)
 			}
 		}
 	}
@@ -110,7 +113,7 @@ func (a *answering) reply() {
 }
 
 // appendHit appends a cached hit as an asker on this link is to get it, if it is to.
-func (l *Link) appendHit(dst []byte, hit cachetable.Hit, origin cachetable.Neighbor, to Side, a *asker) []byte {
+func (l *Link) appendHit(dst []byte, hit cachetable.Hit, origin cachetable.Neighbor, to Side, a *asker, now time.Time) []byte {
 	neighbor := &l.ends[to.Other()]
 	if !fastEnough(hit.Payload, a.minSpeed) {
 		return dst
@@ -120,8 +123,28 @@ func (l *Link) appendHit(dst []byte, hit cachetable.Hit, origin cachetable.Neigh
 			return dst
 		}
 	}
+	if l.alreadyGiven(hit, to, a.muid, now) {
+		return dst
+	}
+	l.engine.noteAnswered(&l.ends[to], a.muid, now)
 	neighbor.shard.counters.Hits.To[to]++
 	return gnutella.AppendFrame(dst, a.muid, gnutella.TypeHit, replyTTL(a.hops), hit.Hops, hit.Payload)
+}
+
+// alreadyGiven reports whether an asker has had a hit for this MUID, from whichever entry, on
+// a link that is still open. If not, it now has.
+func (l *Link) alreadyGiven(hit cachetable.Hit, to Side, muid gnutella.MUID, now time.Time) bool {
+	given := l.ends[to.Other()].shard.given
+	if given == nil {
+		return false
+	}
+	key := cmt.Key{Neighbor: l.ends[to].host, MUID: muid}
+	binary.LittleEndian.PutUint64(key.MUID[:], binary.LittleEndian.Uint64(muid[:])^maphash.Bytes(l.engine.seed, hit.Payload))
+	if link := given.Get(key, now); link != nil && l.engine.openLink(*link) != nil {
+		return true
+	}
+	given.Add(key, l.id, now)
+	return false
 }
 
 func resultCount(hit cachetable.Hit) int { return int(hit.Payload[0]) }
@@ -139,7 +162,7 @@ func (s *shard) passOn(en *entry, hit cachetable.Hit, drewIt gnutella.MUID, now 
 	}
 	origin, to := en.Key().Neighbor, sideOf(en.Key().Neighbor).Other()
 	post := func(l *Link, a *asker) (taken bool) {
-		if s.posting = l.appendHit(s.posting[:0], hit, origin, to, a); len(s.posting) == 0 {
+		if s.posting = l.appendHit(s.posting[:0], hit, origin, to, a, now); len(s.posting) == 0 {
 			return true
 		}
 		if l.ends[to.Other()].ID == origin {

@@ -2,9 +2,11 @@ package engine
 
 import (
 	"slices"
+	"time"
 
 	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/policy"
+	"github.com/gwproxy/gwproxy/policy/gateway"
 )
 
 // byText uses every part of the policy interface. It answers from any neighbor's
@@ -51,3 +53,19 @@ func (p *byText) Linked(_, outside *policy.Peer) { p.linked = append(p.linked, o
 func (p *byText) Unlinked(_, outside *policy.Peer) {
 	p.linked = slices.DeleteFunc(p.linked, func(other *policy.Peer) bool { return other == outside })
 }
+
+// inTurn holds a query for a second for each degree of its neighbor, and then drops it if the
+// search has had a hit. It keeps the TTL of the text "far".
+type inTurn struct{}
+
+func (inTurn) Decide(q *policy.Query, cache policy.Cache) policy.Action {
+	if q.KeepTTL = string(q.Key.Text) == "far"; q.Answered {
+		return policy.Withhold
+	}
+	if q.Wait = time.Duration(q.Neighbor.Degree)*time.Second - q.Held; q.Wait > 0 {
+		return policy.Hold
+	}
+	return gateway.Policy{}.Decide(q, cache)
+}
+
+func (p inTurn) Fork() policy.Policy { return p }

@@ -19,6 +19,7 @@ const (
 	Withheld                 // dropped by the policy's routing
 	Joined                   // answered from the cache while that answer is still coming
 	Rechecked                // answered from the cache, and forwarded too
+	Held                     // kept back by the policy, and counted again by what then becomes of it
 
 	OutOfBand // its hits travel by UDP
 	LastHop   // it goes no further, so caching it saves nothing
@@ -34,7 +35,7 @@ var Bypasses = []Outcome{OutOfBand, LastHop, Listing, Unknown, Unready}
 
 func (o Outcome) String() string {
 	return [...]string{
-		"unseen", "hit", "miss", "duplicate", "withheld", "joined", "rechecked",
+		"unseen", "hit", "miss", "duplicate", "withheld", "joined", "rechecked", "held",
 		"out_of_band", "last_hop", "listing", "unknown", "unready",
 	}[o]
 }
@@ -42,7 +43,7 @@ func (o Outcome) String() string {
 // Saved reports whether the cache answered in place of the neighbor.
 func (o Outcome) Saved() bool { return o == CacheHit || o == Joined }
 
-func (o Outcome) forwarded() bool { return !o.Saved() && o != Duplicate && o != Withheld }
+func (o Outcome) forwarded() bool { return !o.Saved() && o != Duplicate && o != Withheld && o != Held }
 
 func bypassFor(err error) Outcome {
 	switch {

@@ -12,6 +12,7 @@ import (
 	"net/netip"
 	"runtime/debug"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -53,11 +54,13 @@ type Engine struct {
 	callerTidies bool
 	panicked     func(error)
 
-	shards   []*shard
-	bySide   [2][]*shard
-	budget   budget
-	ledger   *ledger // nil unless the cache checks itself
-	siblings *siblingLog
+	shards    []*shard
+	bySide    [2][]*shard
+	budget    budget
+	ledger    *ledger                 // nil unless the cache checks itself
+	siblings  *muidLog                // who has answered each MUID; nil unless the rules ask
+	answered  atomic.Pointer[muidLog] // who has had a hit; nil until a query is held
+	heldBytes atomic.Int64
 	// forgotten is when neighbors were last purged, or nil unless sharing.
 	forgotten *lru.Cache[cachetable.Neighbor, time.Time]
 
@@ -88,7 +91,7 @@ func New(c Config) *Engine {
 		e.ledger = newLedger()
 	}
 	if c.Rules.Siblings {
-		e.siblings = newSiblingLog(c.Rules.Misses / 2)
+		e.siblings = newMUIDLog(c.Rules.Misses/2, siblingAge)
 	}
 	e.makeShards(c)
 	return e
@@ -132,6 +135,7 @@ const AdvanceEvery = 100 * time.Millisecond
 func (e *Engine) Advance(now time.Time) {
 	for _, s := range e.shards {
 		s.inSlices(func() bool { return s.seeToJoiners(now) })
+		s.wakeHeld(now)
 	}
 	e.keepBudget(now)
 	e.review(now)

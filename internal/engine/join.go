@@ -77,7 +77,7 @@ func (a *answering) joinOrMiss() Outcome {
 	}
 	a.repeat = false
 	who := joiner{
-		asker: a.asker(en), on: a.link, query: a.question.asked(a.in.Frame, &a.link.ends[a.in.From]),
+		asker: a.asker(en), on: a.link, query: a.question.asked(a.in.Frame, a.query.OnwardTTL()),
 		undecided: a.shard.engine.unconfirmed(en), partial: a.in.Partial,
 	}
 	if a.shard.join(en, who); who.undecided {

@@ -92,6 +92,9 @@ type Link struct {
 	// home is the first shard to lock, and has the link's counters.
 	home, second *shard
 
+	held      []*held
+	heldBytes int
+
 	cuts   []cut // still to be followed up
 	untidy atomic.Bool
 }
@@ -215,6 +218,7 @@ func (l *Link) Hangup(side Side, now time.Time) {
 	e, n := l.engine, &l.ends[side]
 	// A query that was waiting on this link must go out before its driver closes it.
 	defer l.hurryJoiners(now)
+	defer l.wakeAll(now)
 	l.lock()
 	defer l.unlock(now)
 	if n.gone {
@@ -224,7 +228,7 @@ func (l *Link) Hangup(side Side, now time.Time) {
 	l.interrupt(now)
 	if e.unregister(l, side) {
 		l.purge(n, (*table).Disown, true, now)
-		if e.relay != nil && e.mode.Caches(side.Other()) {
+		if e.relay != nil && (e.mode.Caches(side.Other()) || e.eavesdropper != nil) {
 			e.relay.Left(n.ID)
 		}
 	}

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"github.com/gwproxy/gwproxy/cachetable"
+	"github.com/gwproxy/gwproxy/cmt"
 	"github.com/gwproxy/gwproxy/policy"
 )
 
@@ -20,12 +21,16 @@ type served struct {
 	hits  []cachetable.Hit
 }
 
-func (c *lookup) run(l *Link, in *Arrival, q *question) policy.Action {
+func (c *lookup) run(l *Link, in *Arrival, q *question, h *held) policy.Action {
 	c.reset()
 	c.neighbor = &l.ends[in.From.Other()]
 	c.query = policy.Query{
 		Key: q.key, MUID: in.Frame.MUID(), Hops: in.Frame.Hops(), Now: in.At,
 		Asker: &l.ends[in.From].Peer, Neighbor: &c.neighbor.Peer,
+		Answered: l.engine.wasAnswered(&l.ends[in.From], in.Frame.MUID(), in.At),
+	}
+	if h != nil {
+		c.query.Held = in.At.Sub(h.since)
 	}
 	return c.shard.policy.Decide(&c.query, c)
 }
@@ -65,6 +70,11 @@ func (c *lookup) Guess(a policy.Answer) {
 		c.Serve(a)
 		c.guessed = true
 	}
+}
+
+func (c *lookup) CameFrom(n cachetable.Neighbor) bool {
+	m := c.shard.misses.Get(cmt.Key{Neighbor: c.shard.engine.name(n), MUID: c.query.MUID}, c.query.Now)
+	return m != nil && m.sender
 }
 
 func (c *lookup) AllowsSilence() bool { return c.shard.engine.mayMeetSilence(c.query.Hops) }

@@ -5,8 +5,7 @@ import (
 )
 
 func (l *Link) handleQuery(in *Arrival, v *Verdict) {
-	e, to := l.engine, in.From.Other()
-	cached := e.mode.Caches(in.From)
+	cached := l.engine.mode.Caches(in.From)
 	var q question
 	if cached {
 		q, v.Outcome = l.read(in)
@@ -16,12 +15,25 @@ func (l *Link) handleQuery(in *Arrival, v *Verdict) {
 	defer l.unlock(in.At)
 	cause := l.noteSent(in)
 	if cached {
-		if l.decide(in, &q, cause, v); v.Wants != nil {
+		if l.decide(in, &q, cause, nil, v); v.Wants != nil {
 			return
 		}
+	}
+	if l.home.counters.Queries.From[in.From]++; v.Outcome == Held {
+		l.home.counters.Outcomes[Held]++
+	}
+	l.count(in, v)
+}
+
+// count notes what has become of a query, once that is settled.
+func (l *Link) count(in *Arrival, v *Verdict) {
+	to := in.From.Other()
+	if v.Outcome == Held {
+		return
+	}
+	if v.Outcome != Unseen {
 		l.home.counters.Outcomes[v.Outcome]++
 	}
-	l.home.counters.Queries.From[in.From]++
 	switch {
 	case v.Forward != nil:
 		l.home.counters.Queries.To[to]++
@@ -31,6 +43,14 @@ func (l *Link) handleQuery(in *Arrival, v *Verdict) {
 	case to == Outside:
 		l.home.counters.WANBytesSaved += uint64(len(in.Frame))
 	}
+}
+
+// causeOf returns the entry that is being recorded from the asker's answer to a query, or nil.
+func (l *Link) causeOf(in *Arrival) *entry {
+	if m := l.missOf(in.From, in); m != nil {
+		return l.ends[in.From].shard.table.Resolve(m.entry, in.At)
+	}
+	return nil
 }
 
 // noteSent remembers that the asker knows this MUID, and so will not answer it.
@@ -44,7 +64,7 @@ func (l *Link) noteSent(in *Arrival) (cause *entry) {
 	key := l.ends[in.From].missKey(in.Frame.MUID())
 	m := s.misses.Get(key, in.At)
 	if m == nil {
-		s.misses.Add(key, miss{link: l.id, ttl: in.Frame.TTL()}, in.At)
+		s.misses.Add(key, miss{link: l.id, ttl: in.Frame.TTL(), sender: true}, in.At)
 		return nil
 	}
 	cause = s.table.Resolve(m.entry, in.At)
@@ -57,8 +77,8 @@ func (l *Link) noteSent(in *Arrival) (cause *entry) {
 	return cause
 }
 
-// decide settles a query in a cached direction.
-func (l *Link) decide(in *Arrival, q *question, cause *entry, v *Verdict) {
+// decide settles a query in a cached direction. It has been held unless h is nil.
+func (l *Link) decide(in *Arrival, q *question, cause *entry, h *held, v *Verdict) {
 	f := in.Frame
 	asker, neighbor := &l.ends[in.From], &l.ends[in.From.Other()]
 	s := neighbor.shard
@@ -70,13 +90,14 @@ func (l *Link) decide(in *Arrival, q *question, cause *entry, v *Verdict) {
 	// can neither learn from that nor stand in for it.
 	key := neighbor.missKey(f.MUID())
 	if m := s.misses.Get(key, in.At); m != nil {
-		if f.TTL() > m.ttl {
+		further := f.TTL() > m.ttl
+		if further {
 			// The search goes further, and its rounds' hits cannot be told apart.
 			m.ttl = f.TTL()
 			s.stopRecording(m, in.At)
 		}
 		if v.Outcome == Unseen {
-			if v.Outcome = Miss; l.isPending(m, q, in.At) {
+			if v.Outcome = Miss; l.isPending(m, q, in.At) || h != nil && (!further || m.sender) {
 				v.Outcome, v.Forward = Duplicate, nil
 			}
 		}
@@ -85,7 +106,7 @@ func (l *Link) decide(in *Arrival, q *question, cause *entry, v *Verdict) {
 
 	var m miss
 	if v.Outcome == Unseen {
-		action := s.lookup.run(l, in, q)
+		action := s.lookup.run(l, in, q, h)
 		defer s.lookup.reset()
 		if in.MayWait && action != policy.Answered && s.lookup.query.Key.Edition == 0 {
 			if v.Wants = s.wants(&s.lookup.query); v.Wants != nil {
@@ -93,17 +114,26 @@ func (l *Link) decide(in *Arrival, q *question, cause *entry, v *Verdict) {
 				return
 			}
 		}
+		if action == policy.Hold {
+			if l.hold(in, q, h, s.lookup.query.Wait) {
+				v.Outcome, v.Forward = Held, nil
+				return
+			}
+			s.lookup.reset()
+			action = policy.Learn
+		}
 		a := answering{lookup: &s.lookup, link: l, in: *in, question: *q, cause: cause, frames: v.Reply}
 		v.Outcome = a.conclude(action)
 		if v.Reply = a.frames; !v.Outcome.forwarded() {
 			v.Forward = nil
 			return
 		}
-		if a.teaches && a.canLearn() {
+		ttl := s.lookup.query.OnwardTTL()
+		if v.Forward = q.withTTL(f, ttl); a.teaches && a.canLearn() {
 			q.key.Edition = s.lookup.query.Key.Edition
 			a.lesson.key, a.lesson.neighbor, a.lesson.muid, a.lesson.hops = q.key, neighbor, f.MUID(), f.Hops()
 			m = s.learn(a.lesson, in.At)
-			m.minSpeed, v.Forward = q.minSpeed, q.asked(f, asker)
+			m.minSpeed, v.Forward = q.minSpeed, q.asked(f, ttl)
 		}
 	}
 	l.send(neighbor, f, m, in.At)

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"bytes"
 	"errors"
 
 	"github.com/gwproxy/gwproxy/cachetable"
@@ -15,6 +16,12 @@ type question struct {
 	minSpeed uint16
 	// inBand, unless nil, is the payload with which an out-of-band query is asked instead.
 	inBand []byte
+	// room is for a rewrite, which lasts until the next one there.
+	room *gnutella.Frame
+}
+
+func (q *question) clone() question {
+	return question{key: q.key.Clone(), minSpeed: q.minSpeed, inBand: bytes.Clone(q.inBand)}
 }
 
 // read works out what a query asks, or why it bypasses the cache. It needs no
@@ -22,6 +29,7 @@ type question struct {
 func (l *Link) read(in *Arrival) (q question, bypass Outcome) {
 	rules, f := &l.engine.rules, in.Frame
 	asker, neighbor := &l.ends[in.From], &l.ends[in.From.Other()]
+	q.room = &asker.rewrite
 	query, err := gnutella.ParseQuery(f.Payload())
 	if err != nil || !f.Whole() {
 		return q, Unknown
@@ -71,20 +79,28 @@ func (l *Link) repliesGoInside(in *Arrival) bool {
 }
 
 // asked returns a query as the neighbor must get it for its hits to teach: in-band, and for
-// all speeds. A rewrite lasts until the asker's next query.
-func (q *question) asked(f gnutella.Frame, asker *end) gnutella.Frame {
+// all speeds.
+func (q *question) asked(f gnutella.Frame, ttl uint8) gnutella.Frame {
 	if q.minSpeed == 0 && q.inBand == nil {
-		return f
+		return q.withTTL(f, ttl)
 	}
 	payload := f.Payload()
 	if q.inBand != nil {
 		payload = q.inBand
 	}
-	asker.rewrite = gnutella.AppendFrame(asker.rewrite[:0], f.MUID(), f.Type(), f.TTL(), f.Hops(), payload)
+	*q.room = gnutella.AppendFrame((*q.room)[:0], f.MUID(), f.Type(), ttl, f.Hops(), payload)
 	if q.minSpeed != 0 {
-		clear(asker.rewrite.Payload()[:2])
+		clear(q.room.Payload()[:2])
 	}
-	return asker.rewrite
+	return *q.room
+}
+
+func (q *question) withTTL(f gnutella.Frame, ttl uint8) gnutella.Frame {
+	if ttl == f.TTL() {
+		return f
+	}
+	*q.room = gnutella.AppendFrame((*q.room)[:0], f.MUID(), f.Type(), ttl, f.Hops(), f.Payload())
+	return *q.room
 }
 
 func fastEnough(hitPayload []byte, minSpeed uint16) bool {

@@ -38,6 +38,7 @@ type miss struct {
 	comparison
 	ttl      uint8
 	isSource bool
+	sender   bool  // the neighbor has sent it, and not been sent it
 	drew     bool  // a hit has come
 	cut      bool  // its link was interrupted after it
 	earlier  chain // the query before it on that link
@@ -160,6 +161,9 @@ func (l *Link) handleHit(in *Arrival, v *Verdict) {
 	}
 	if l.home.counters.Hits.To[to]++; cached {
 		from.shard.countResults(from.peer, len(in.results))
+		if len(in.results) > 0 {
+			e.noteAnswered(&l.ends[to], f.MUID(), in.At)
+		}
 	}
 }
 
@@ -179,7 +183,7 @@ func (l *Link) record(in *Arrival, m *miss) (had bool) {
 	s := neighbor.shard
 	if !m.drew {
 		m.drew = true
-		s.engine.siblings.note(neighbor, in.Frame.MUID(), in.At)
+		s.engine.noteSibling(neighbor, in.Frame.MUID(), in.At)
 	}
 	en := s.table.Resolve(m.entry, in.At)
 	if en == nil {
@@ -220,7 +224,9 @@ func (l *Link) overhear(in *Arrival) {
 	}
 	if en := from.shard.add(&key, in.At); en != nil {
 		en.State.active, en.State.asked = in.At.Add(-e.rules.Settle).UnixNano(), in.At.UnixNano()
-		from.shard.store(en, cachetable.Hit{Payload: in.Frame.Payload(), Hops: in.Frame.Hops()}, in.results)
+		if from.shard.store(en, cachetable.Hit{Payload: in.Frame.Payload(), Hops: in.Frame.Hops()}, in.results) && e.forgotten != nil {
+			from.shard.offer(&from.shard.outbox, en)
+		}
 	}
 }
 

@@ -33,9 +33,12 @@ type shard struct {
 	outbox   []pending // if sharing
 	account  account
 
-	tally      *tally                   // nil unless the cache checks itself
-	waiting    shares.Ranking[*waiting] // the first due is the largest
-	released   []release
+	tally    *tally                   // nil unless the cache checks itself
+	waiting  shares.Ranking[*waiting] // the first due is the largest
+	released []release
+	held     shares.Ranking[*held] // likewise
+	// given has the link by which each asker got each hit, if the policy can serve one on several.
+	given      *cmt.Table[uint32]
 	pushRoutes *pushRoutes
 	posting    []byte // room for a frame for a courier
 }
@@ -71,6 +74,9 @@ func (e *Engine) newShard(p policy.Policy) *shard {
 	s := &shard{engine: e, policy: p}
 	s.indexer, _ = p.(policy.Indexer)
 	s.weigher, _ = p.(policy.Weigher)
+	if _, local := p.(policy.Local); !local {
+		s.given = cmt.New[uint32](e.rules.Misses/4, missAge, nil)
+	}
 	s.table = cachetable.New(e.rules.Limits, s.entryLeft)
 	s.misses = cmt.New(e.rules.Misses, missAge, func(m miss, now time.Time) { s.stopRecording(&m, now) })
 	if s.lookup.shard = s; e.ledger != nil {

@@ -2,7 +2,6 @@ package engine
 
 import (
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/gwproxy/gwproxy/cmt"
@@ -19,49 +18,26 @@ const (
 	siblingWait = time.Minute
 	// siblingAge is how long it is remembered who answered, for an entry that is first used late.
 	siblingAge = time.Hour
-	stripes    = 16
 )
-
-// siblingLog holds, for each recent MUID, the neighbors that have answered it. They are in
-// different shards, so it has locks of its own, which are taken last. It is nil if not needed.
-type siblingLog [stripes]struct {
-	sync.Mutex
-	answered *cmt.Table[uint64]
-}
-
-func newSiblingLog(size int) *siblingLog {
-	log := new(siblingLog)
-	for i := range log {
-		log[i].answered = cmt.New[uint64](max(size/stripes, maxSiblings), siblingAge, nil)
-	}
-	return log
-}
-
-func stripeOf(muid gnutella.MUID) (stripe int) {
-	for _, b := range muid {
-		stripe += int(b)
-	}
-	return stripe % stripes
-}
 
 // nth is the key of the neighbor on one side that was the nth to answer.
 func nth(n uint8, side Side, muid gnutella.MUID) cmt.Key {
 	return cmt.Key{Neighbor: uint64(n)<<1 | uint64(side), MUID: muid}
 }
 
-func (log *siblingLog) note(neighbor *end, muid gnutella.MUID, now time.Time) {
-	if log == nil {
+// noteSibling adds a neighbor to those that have answered a MUID.
+func (e *Engine) noteSibling(neighbor *end, muid gnutella.MUID, now time.Time) {
+	if e.siblings == nil {
 		return
 	}
-	s := &log[stripeOf(muid)]
-	s.Lock()
-	defer s.Unlock()
-	for n := range uint8(maxSiblings) {
-		if key := nth(n, sideOf(neighbor.ID), muid); s.answered.Get(key, now) == nil {
-			s.answered.Add(key, neighbor.name, now)
-			return
+	e.siblings.locked(muid, func(answered *cmt.Table[uint64]) {
+		for n := range uint8(maxSiblings) {
+			if key := nth(n, sideOf(neighbor.ID), muid); answered.Get(key, now) == nil {
+				answered.Add(key, neighbor.name, now)
+				return
+			}
 		}
-	}
+	})
 }
 
 // A lineage is the latest query for an entry, while it may still gain siblings.
@@ -78,21 +54,20 @@ func (s *shard) followLineage(en *entry, muid gnutella.MUID, now time.Time) {
 
 func (s *shard) siblingsOf(en *entry, now time.Time) []uint64 {
 	if line := &en.State.lineage; line.open {
-		log := &s.engine.siblings[stripeOf(line.muid)]
-		log.Lock()
-		for ; ; line.read++ {
-			name := log.answered.Get(nth(line.read, sideOf(en.Key().Neighbor), line.muid), now)
-			if name == nil {
-				break
+		s.engine.siblings.locked(line.muid, func(answered *cmt.Table[uint64]) {
+			for ; ; line.read++ {
+				name := answered.Get(nth(line.read, sideOf(en.Key().Neighbor), line.muid), now)
+				if name == nil {
+					break
+				}
+				if *name == s.engine.name(en.Key().Neighbor) {
+					continue
+				}
+				if n := notesOf(en); len(n.siblings) < maxSiblings && !slices.Contains(n.siblings, *name) {
+					n.siblings = append(n.siblings, *name)
+				}
 			}
-			if *name == s.engine.name(en.Key().Neighbor) {
-				continue
-			}
-			if n := notesOf(en); len(n.siblings) < maxSiblings && !slices.Contains(n.siblings, *name) {
-				n.siblings = append(n.siblings, *name)
-			}
-		}
-		log.Unlock()
+		})
 		line.open = ageOf(en, now) < siblingWait
 	}
 	if en.State.notes == nil {

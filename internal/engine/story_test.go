@@ -219,7 +219,7 @@ func (s *story) start(w words) {
 		}
 		*map[string]*bool{"self-check": &rules.Rechecks, "join": &rules.Join, "siblings": &rules.Siblings, "route-push": &rules.RoutePush}[rule] = false
 	}
-	p := map[string]policy.Policy{"": gateway.Policy{}, "by-text": &byText{}, "reach": reach.New(), "uic": uic.New(100)}[w.options["policy"]]
+	p := map[string]policy.Policy{"": gateway.Policy{}, "by-text": &byText{}, "in-turn": inTurn{}, "reach": reach.New(), "uic": uic.New(100)}[w.options["policy"]]
 	s.engine = New(Config{
 		Mode: must(ParseMode(w.bare[2])), Rules: rules, Policy: p, Parallel: s.sharded, Inside: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/16")},
 	})
@@ -331,7 +331,7 @@ func (s *story) send(route string, w words) string {
 	f := s.frame(w)
 	sent := bytes.Clone(f)
 	v := s.links[route].Handle(Arrival{From: s.actors[sender].side, Frame: f, At: s.now, SenderBusy: w.options["is"] == "busy"}, nil)
-	forwarded := !slices.Contains([]Outcome{CacheHit, Joined, Duplicate, Withheld}, v.Outcome)
+	forwarded := !slices.Contains([]Outcome{CacheHit, Joined, Duplicate, Withheld, Held}, v.Outcome)
 	if !bytes.Equal(f, sent) || f.Type() == gnutella.TypeQuery && (v.Forward != nil) != forwarded {
 		s.t.Fatalf("%s: frame changed in place, or %v with forward %x", route, v.Outcome, v.Forward)
 	}
@@ -344,6 +344,8 @@ func (s *story) send(route string, w words) string {
 	}
 	switch {
 	case v.Forward == nil || bytes.Equal(v.Forward, sent):
+	case bytes.Equal(v.Forward[:17], sent[:17]) && bytes.Equal(v.Forward[18:], sent[18:]):
+		said = append(said, fmt.Sprint("ttl=", v.Forward.TTL()))
 	case w.options["udp"] != "" && bytes.Equal(v.Forward[:19], sent[:19]) && v.Forward.Whole():
 		said = append(said, fmt.Sprintf("as %+q", v.Forward.Payload()))
 	default:

@@ -66,6 +66,7 @@ func (l *Link) followCuts() (more bool) {
 func (l *Link) handleStop(in *Arrival) {
 	l.lock()
 	defer l.unlock(in.At)
+	l.dropHeld(in)
 	if m := l.missOf(in.From.Other(), in); m != nil && m.link == l.id {
 		l.ends[in.From.Other()].shard.stopRecording(m, in.At)
 	}

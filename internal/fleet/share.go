@@ -3,12 +3,14 @@ package fleet
 import (
 	"context"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
 	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/internal/engine"
+	"github.com/gwproxy/gwproxy/policy"
 )
 
 const (
@@ -95,10 +97,20 @@ func (f *Fleet) read(s stored) []engine.Shared {
 }
 
 func (f *Fleet) fetch(ctx context.Context, client redis.UniversalClient, batch []*lookup) {
-	pipe, requests := client.Pipeline(), make([][]stored, len(batch))
+	type scoped struct {
+		scope
+		stored
+	}
+	pipe, requests := client.Pipeline(), make([][]scoped, len(batch))
 	for i, l := range batch {
 		for _, topic := range l.topics {
-			requests[i] = append(requests[i], request(ctx, pipe, f.key(l.scope, topic)))
+			scopes := []scope{l.scope}
+			if strings.HasPrefix(topic, policy.InsideTopic) {
+				scopes = f.scopes()
+			}
+			for _, s := range scopes {
+				requests[i] = append(requests[i], scoped{s, request(ctx, pipe, f.key(s, topic))})
+			}
 		}
 	}
 	_, err := pipe.Exec(ctx)
@@ -106,10 +118,10 @@ func (f *Fleet) fetch(ctx context.Context, client redis.UniversalClient, batch [
 	for i, l := range batch {
 		var answers []engine.Shared
 		for _, r := range requests[i] {
-			answers = append(answers, f.read(r)...)
+			answers = append(answers, f.within(r.scope, f.read(r.stored))...)
 		}
 		event := "miss"
-		if f.engine.Import(f.purges.spare(f.within(l.scope, answers)), f.now()) > 0 {
+		if f.engine.Import(f.purges.spare(answers), f.now()) > 0 {
 			event = "hit"
 		}
 		if f.count(event, 1); time.Now().Before(l.deadline) {

@@ -109,7 +109,7 @@ func (r *Replay) Run() (Result, error) {
 		return Result{}, err
 	}
 
-	r.scorer.Advance(r.now)
+	r.scorer.Finish(r.now)
 	result := Result{Report: r.traffic.Report(r.scorer.Runs(r.now)...), Capture: r.summarize()}
 	// Headers alone were cut, or a link's handshake was.
 	if t := r.source.Tally(); t.Cut > 0 && r.frames == 0 && (r.summary.Snapped > 0 || result.Connections.Total() == result.Connections.Other) {

@@ -44,6 +44,7 @@ func CSV(w io.Writer, r replay.Result) error {
 		put("wire_uncached_bytes", run.Wire.UncachedBytes)
 		put("wire_packets", run.Wire.Packets)
 		put("wire_uncached_packets", run.Wire.UncachedPackets)
+		put("success", share(run.Success))
 		if rows == nil {
 			rows = append(rows, header)
 		}

@@ -25,7 +25,7 @@ func (l *Link) query(in engine.Arrival) {
 	// have. What it answers now is no guide to a first copy's answer.
 	in.Partial = in.Partial || search.reached(l.hosts[in.From.Other()])
 	if unsent := s.all &^ l.ask(search, in, s.all); unsent != 0 {
-		s.searches.holdBack(l, in, unsent)
+		s.searches.deferFrame(l, in, unsent)
 	}
 }
 
@@ -37,7 +37,7 @@ func (l *Link) ask(search *search, in engine.Arrival, runs runSet) (sent runSet)
 		sent, own = search.sentBy(l.hosts[engine.Inside], in.Frame.TTL(), s.all)
 		sent &= runs
 	}
-	c := search.copyOn(l, in.From)
+	c := search.copyOn(l, in.From, in.At)
 	c.ttl, c.own = max(c.ttl, in.Frame.TTL()), c.own || own
 	c.sent |= sent
 
@@ -46,8 +46,11 @@ func (l *Link) ask(search *search, in engine.Arrival, runs runSet) (sent runSet)
 		if s.reply = v.Reply; v.Forward != nil {
 			c.delivered |= bit
 		}
-		if v.Outcome == engine.Joined {
-			search.joined |= bit
+		if v.Outcome == engine.Held {
+			c.held |= bit
+		}
+		if v.Outcome == engine.Joined || v.Outcome == engine.Held {
+			search.waiting |= bit
 		}
 		for reply := v.Reply; len(reply) > 0; {
 			var f gnutella.Frame
@@ -82,8 +85,8 @@ func (origin *queryCopy) relay(i int, hit gnutella.Frame, now time.Time) bool {
 	return origin.link.handle(i, engine.Arrival{From: engine.Inside, Frame: s.relayed, At: now}, nil).Forward != nil
 }
 
-// hit plays a hit in those of some runs in which it exists, and returns them.
-func (l *Link) hit(in engine.Arrival, hit digest, runs runSet) (sent runSet) {
+// hit plays a hit in those of some runs in which it exists by now, and returns them.
+func (l *Link) hit(in engine.Arrival, hit digest, crossed time.Time, runs runSet) (sent runSet) {
 	s := l.scorer
 	search := s.searches.byMUID[in.Frame.MUID()]
 	c := search.find(l, in.From.Other())
@@ -97,7 +100,7 @@ func (l *Link) hit(in engine.Arrival, hit digest, runs runSet) (sent runSet) {
 
 	// A hit exists where its query was delivered. One that the inside servent is
 	// relaying must also have reached that servent.
-	sent, id := c.delivered&runs, hit.id
+	sent, id := c.delivered&runs&^s.notYet(search, c, crossed, in.At), hit.id
 	if in.From == engine.Inside {
 		sent &^= search.lostIn(id)
 	}

@@ -4,16 +4,12 @@ import (
 	"bytes"
 	"sync"
 	"time"
-	"unsafe"
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
 )
 
-const (
-	maxMail      = 8 << 20   // bytes between two frames
-	maxHeldBytes = 256 << 10 // of one search
-)
+const maxMail = 8 << 20 // bytes between two frames
 
 // mail is what the engines have handed to their couriers. They can do so at any time, so it
 // has a lock of its own.
@@ -75,42 +71,7 @@ func (s *Scorer) deliver(l letter, now time.Time) {
 		}
 	} else if c := search.find(l.link, l.to.Other()); c != nil {
 		c.delivered |= 1 << l.run
+		search.noteLate(c, 1<<l.run, now)
 		s.catchUp(search, 1<<l.run, now)
-	}
-}
-
-// A heldFrame really crossed, but not in some runs, where a query of its search is waiting.
-type heldFrame struct {
-	link    *Link
-	from    engine.Side
-	frame   gnutella.Frame
-	partial bool
-	runs    runSet
-}
-
-func (q *searches) holdBack(l *Link, in engine.Arrival, runs runSet) {
-	s := q.byMUID[in.Frame.MUID()]
-	if s == nil || runs&s.joined == 0 || s.heldBytes >= maxHeldBytes {
-		return
-	}
-	s.held = append(s.held, heldFrame{l, in.From, bytes.Clone(in.Frame), in.Partial, runs & s.joined})
-	s.heldBytes += len(in.Frame) + 2*int(unsafe.Sizeof(heldFrame{}))
-	q.reweigh(s)
-}
-
-// catchUp plays what followed from a query, in a run in which that has gone out late.
-func (s *Scorer) catchUp(search *search, run runSet, now time.Time) {
-	for i := range search.held {
-		h := &search.held[i]
-		if h.runs&run == 0 || h.link.inRun == nil {
-			continue
-		}
-		in := engine.Arrival{From: h.from, Frame: h.frame, At: now, Partial: h.partial}
-		if h.frame.Type() == gnutella.TypeQuery {
-			h.runs &^= h.link.ask(search, in, run)
-		} else {
-			hit := s.digest(h.frame, in.Read(nil))
-			h.runs &^= h.link.hit(in, hit, run)
-		}
 	}
 }

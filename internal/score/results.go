@@ -24,30 +24,38 @@ func (s *Scorer) credit(search *search, c *queryCopy, hit digest, really, would 
 		return
 	}
 	asker := maphash.Comparable(s.seed, c.link.hosts[c.from])
-	for _, file := range hit.results {
-		id := asker ^ uint64(file)
+	count := func(id uint64, in func(*run) *overlap) {
 		at, found := slices.BinarySearchFunc(search.results, id, func(r result, id uint64) int { return cmp.Compare(r.id, id) })
 		if !found {
 			if len(search.results) == maxResults {
-				continue
+				return
 			}
 			search.results = slices.Insert(search.results, at, result{id: id})
 		}
-		s.tally(&search.results[at], really, would)
+		s.tally(&search.results[at], really, would, in)
+	}
+	if len(hit.results) > 0 { // the asker alone stands for any result
+		count(asker, func(r *run) *overlap { return &r.successes })
+	}
+	for _, file := range hit.results {
+		count(asker^uint64(file), func(r *run) *overlap { return &r.results })
 	}
 }
 
-func (s *Scorer) tally(r *result, really, would runSet) {
+// An overlap counts what askers really got, what they would get in one run, and both.
+type overlap struct{ real, would, both uint64 }
+
+func (s *Scorer) tally(r *result, really, would runSet, in func(*run) *overlap) {
 	for i := range (really &^ r.real).each {
-		s.runs[i].real++
+		in(s.runs[i]).real++
 	}
 	for i := range (would &^ r.would).each {
-		s.runs[i].would++
+		in(s.runs[i]).would++
 	}
 	before := r.real & r.would
 	r.real, r.would = r.real|really, r.would|would
 	for i := range (r.real & r.would &^ before).each {
-		s.runs[i].both++
+		in(s.runs[i]).both++
 	}
 }
 

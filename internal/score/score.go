@@ -39,6 +39,7 @@ type Scorer struct {
 	outOfBand bool            // some run caches such queries
 	advanced  atomic.Int64    // when the engines were last told the time
 	mail      mail
+	awaited   []*lateCopy // those with a hit on its way
 
 	// Only in a metered scorer.
 	meter     *wire.Meter
@@ -48,11 +49,11 @@ type Scorer struct {
 }
 
 type run struct {
-	label    stats.Label
-	engine   *engine.Engine
-	wanBytes int64
-	// Results that askers really got, would get, and both.
-	real, would, both uint64
+	label     stats.Label
+	engine    *engine.Engine
+	wanBytes  int64
+	results   overlap
+	successes overlap // searches with any result
 }
 
 // New returns a scorer for at most MaxRuns caches.
@@ -95,7 +96,8 @@ func (s *Scorer) Runs(now time.Time) (all []stats.Run) {
 	defer s.mu.Unlock()
 	for i, r := range s.runs {
 		all[i].WANBytesSaved = s.wanBytes - r.wanBytes
-		all[i].Recall, all[i].Precision = stats.Share(r.both, r.real), stats.Share(r.both, r.would)
+		all[i].Recall, all[i].Precision = stats.Share(r.results.both, r.results.real), stats.Share(r.results.both, r.results.would)
+		all[i].Success = stats.Share(r.successes.both, r.successes.real)
 	}
 	return all
 }
@@ -109,6 +111,14 @@ func (s *Scorer) Advance(now time.Time) {
 
 // advance reports whether that has put frames on the WAN.
 func (s *Scorer) advance(now time.Time) (caused bool) {
+	// A capture can be quiet for long, but a gateway's clock would have gone on.
+	for next := time.Unix(0, s.advanced.Load()).Add(engine.AdvanceEvery); next.Before(now) && s.waits(); next = next.Add(engine.AdvanceEvery) {
+		caused = s.step(next) || caused
+	}
+	return s.step(now) || caused
+}
+
+func (s *Scorer) step(now time.Time) (caused bool) {
 	s.advanced.Store(now.UnixNano())
 	for _, r := range s.runs {
 		r.engine.Advance(now)
@@ -116,6 +126,7 @@ func (s *Scorer) advance(now time.Time) (caused bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	before := len(s.unflushed)
+	s.playLateHits(now)
 	s.deliverMail(now)
 	return len(s.unflushed) > before
 }
@@ -125,7 +136,7 @@ func (s *Scorer) advance(now time.Time) (caused bool) {
 func (s *Scorer) Results(run int) (really, kept uint64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.runs[run].real, s.runs[run].both
+	return s.runs[run].results.real, s.runs[run].results.both
 }
 
 // Link is one link, as every run knows it.
@@ -210,8 +221,8 @@ func (l *Link) Frame(from engine.Side, f gnutella.Frame, now time.Time) {
 			l.query(in)
 		case gnutella.TypeHit:
 			s.wanBytes += int64(len(f))
-			if unsent := s.all &^ l.hit(in, hit, s.all); unsent != 0 {
-				s.searches.holdBack(l, in, unsent)
+			if unsent := s.all &^ l.hit(in, hit, now, s.all); unsent != 0 {
+				s.searches.deferFrame(l, in, unsent)
 			}
 		default:
 			for _, link := range l.inRun {

@@ -19,26 +19,29 @@ const (
 
 // A search is everything that crossed under one MUID.
 type search struct {
-	muid      gnutella.MUID
-	began     int64
-	copies    []queryCopy
-	results   []result // sorted by id
-	lost      []lostHit
-	joined    runSet // where a copy has joined a pending answer
-	held      []heldFrame
-	heldBytes int
-	weight    int
-	newer     *search
+	muid          gnutella.MUID
+	began         int64
+	copies        []queryCopy
+	results       []result // sorted by id
+	lost          []lostHit
+	waiting       runSet // where a copy has joined a pending answer, or been held
+	deferred      []deferredFrame
+	deferredBytes int
+	late          []*lateCopy
+	weight        int
+	newer         *search
 }
 
 // A queryCopy is a search's query on one link, in one direction.
 type queryCopy struct {
 	link      *Link
 	from      engine.Side
+	at        int64 // when it first crossed
 	ttl       uint8
 	own       bool   // sent from inside with no copy from outside to cause it
 	sent      runSet // where the asker sends it
 	delivered runSet // where the neighbor gets it
+	held      runSet // where the policy has held it
 }
 
 // A lostHit came from outside, but in some runs never reaches the inside.
@@ -59,14 +62,14 @@ func (s *search) find(l *Link, from engine.Side) *queryCopy {
 	return nil
 }
 
-func (s *search) copyOn(l *Link, from engine.Side) *queryCopy {
+func (s *search) copyOn(l *Link, from engine.Side, now time.Time) *queryCopy {
 	if c := s.find(l, from); c != nil {
 		return c
 	}
 	if len(s.copies) == maxCopies {
 		return &queryCopy{link: l, from: from}
 	}
-	s.copies = append(s.copies, queryCopy{link: l, from: from})
+	s.copies = append(s.copies, queryCopy{link: l, from: from, at: now.UnixNano()})
 	return &s.copies[len(s.copies)-1]
 }
 
@@ -166,7 +169,7 @@ func (q *searches) begin(muid gnutella.MUID, now time.Time) *search {
 func (q *searches) reweigh(s *search) {
 	const mapSlot = 48
 	weight := mapSlot + int(unsafe.Sizeof(*s)) + cap(s.copies)*int(unsafe.Sizeof(queryCopy{})) +
-		cap(s.results)*int(unsafe.Sizeof(result{})) + cap(s.lost)*int(unsafe.Sizeof(lostHit{})) + s.heldBytes
+		cap(s.results)*int(unsafe.Sizeof(result{})) + cap(s.lost)*int(unsafe.Sizeof(lostHit{})) + s.deferredBytes + len(s.late)*int(unsafe.Sizeof(lateCopy{}))
 	q.weight += weight - s.weight
 	s.weight = weight
 	for q.weight > searchBytes && q.oldest != s {

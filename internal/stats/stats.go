@@ -67,9 +67,10 @@ type Run struct {
 	Stored        Stored            `json:"stored"`
 	Removed       map[string]uint64 `json:"removed"`
 	WANBytesSaved int64             `json:"wan_bytes_saved"`
-	// Recall and Precision are nil where the true answers are unknown.
+	// Recall, Precision and Success are nil where the true answers are unknown.
 	Recall    *float64 `json:"recall"`
 	Precision *float64 `json:"precision"`
+	Success   *float64 `json:"success"`
 	// EstimatedRecall is the cache's own measure of Recall, or nil while it has none.
 	EstimatedRecall *float64 `json:"estimated_recall"`
 	Checks          Checks   `json:"checks"`
@@ -82,6 +83,7 @@ type Run struct {
 type Checks struct {
 	Joined        uint64 `json:"joined"`
 	Released      uint64 `json:"released"`
+	Held          uint64 `json:"held"`
 	Rechecks      uint64 `json:"rechecks"`
 	Comparisons   uint64 `json:"comparisons"`
 	Disagreements uint64 `json:"disagreements"`
@@ -95,7 +97,7 @@ type Checks struct {
 
 // ByName returns the counts of events, under their JSON keys.
 func (c Checks) ByName() map[string]uint64 {
-	return map[string]uint64{"joined": c.Joined, "released": c.Released, "rechecks": c.Rechecks, "comparisons": c.Comparisons, "disagreements": c.Disagreements}
+	return map[string]uint64{"joined": c.Joined, "released": c.Released, "held": c.Held, "rechecks": c.Rechecks, "comparisons": c.Comparisons, "disagreements": c.Disagreements}
 }
 
 // Flow is four of the eight rows of the paper's traffic table.
@@ -135,7 +137,7 @@ func NewRun(label Label, c engine.Counters) Run {
 			"expired": c.Left[cachetable.Expired], "evicted": c.Left[cachetable.Evicted], "purged": c.Left[cachetable.Removed],
 		},
 		Checks: Checks{
-			Joined: c.Outcomes[engine.Joined], Released: c.Released, Rechecks: c.Outcomes[engine.Rechecked],
+			Joined: c.Outcomes[engine.Joined], Released: c.Released, Held: c.Outcomes[engine.Held], Rechecks: c.Outcomes[engine.Rechecked],
 			Comparisons: c.Comparisons, Disagreements: c.Disagreements, Results: c.Results,
 		},
 	}

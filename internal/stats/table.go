@@ -54,6 +54,7 @@ func Compare(runs []Run) [][]Row {
 			row("WAN bytes saved, uncompressed", func(r Run) string { return Count(r.WANBytesSaved) }),
 			row("Recall", func(r Run) string { return Percent(r.Recall) }),
 			row("Recall, as the cache estimates it", func(r Run) string { return Percent(r.EstimatedRecall) }),
+			row("Success", func(r Run) string { return Percent(r.Success) }),
 			row("Precision", func(r Run) string { return Percent(r.Precision) }),
 		},
 	}
@@ -64,10 +65,10 @@ func Rank(runs []Run) [][]Row {
 	var rows []Row
 	for _, r := range slices.SortedStableFunc(slices.Values(runs), func(a, b Run) int { return bySaving(b, a) }) {
 		rows = append(rows, Row{RunName(runs, r.Label), []string{
-			Percent(r.Wire.Saving()), Percent(r.Cache.HitRatio()), Percent(r.Recall), Percent(r.EstimatedRecall), Percent(r.Precision),
+			Percent(r.Wire.Saving()), Percent(r.Cache.HitRatio()), Percent(r.Recall), Percent(r.EstimatedRecall), Percent(r.Success), Percent(r.Precision),
 		}})
 	}
-	return [][]Row{{{Cells: []string{"Bytes saved", "Hit ratio", "Recall", "Its estimate", "Precision"}}}, rows}
+	return [][]Row{{{Cells: []string{"Bytes saved", "Hit ratio", "Recall", "Its estimate", "Success", "Precision"}}}, rows}
 }
 
 // WriteTable prints groups of rows with their cells right-aligned.

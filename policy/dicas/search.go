@@ -2,7 +2,11 @@ package dicas
 
 import (
 	"hash/fnv"
+	"net/netip"
+	"slices"
 	"time"
+
+	"github.com/gwproxy/gwproxy/policy"
 )
 
 // Group returns which of groups groups a text belongs to. It is the same on every
@@ -12,6 +16,21 @@ func Group(text []byte, groups int) int {
 	h.Write(text)
 	sum := h.Sum64()
 	return int((sum ^ sum>>32) % uint64(max(groups, 1))) // FNV's low bits alone are poor
+}
+
+// GroupOf returns a servent's group, which comes from its address.
+func GroupOf(servent netip.AddrPort, groups int) int {
+	var room [64]byte
+	return Group(servent.AppendTo(room[:0]), groups)
+}
+
+// Describe returns what routing needs to know of some peers.
+func Describe(peers []*policy.Peer, groups int) []Neighbor {
+	neighbors := make([]Neighbor, len(peers))
+	for i, peer := range peers {
+		neighbors[i] = Neighbor{Group: GroupOf(peer.ID.Addr, groups), Degree: peer.Degree}
+	}
+	return neighbors
 }
 
 // Neighbor is what a peer knows of a neighbor.
@@ -47,6 +66,11 @@ func (s Search) Route(dst []int, group int, neighbors []Neighbor) []int {
 		dst = append(dst, second)
 	}
 	return dst
+}
+
+// Reaches reports whether [Search.Route] sends a query to the neighbor that it is on its way to.
+func (s Search) Reaches(q *policy.Query, peers []*policy.Peer, groups int) bool {
+	return slices.ContainsFunc(s.Route(nil, Group(q.Key.Text, groups), Describe(peers, groups)), func(i int) bool { return peers[i].ID == q.Neighbor.ID })
 }
 
 // TTLCost is how much TTL a peer in one group takes off a query for another.

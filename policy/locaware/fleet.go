@@ -9,10 +9,7 @@ import (
 	"github.com/gwproxy/gwproxy/policy"
 )
 
-const (
-	threshold   = 0.1 // of the names change before the filter is sent again
-	maxKeywords = 8   // that one answer is published under, or one query looks up
-)
+const maxKeywords = 8 // that one answer is published under, or one query looks up
 
 func keywordTopic(key cachetable.Key, word string) string {
 	return fmt.Sprint("keyword ", key.Neighbor.Inside, " ", word)
@@ -39,9 +36,9 @@ func (p *Policy) Publishes(key cachetable.Key, hits []cachetable.Hit) (topics []
 
 // Wants asks by keyword only if another gateway's filter matches the query.
 func (p *Policy) Wants(q *policy.Query) []string {
-	topics, keywords := p.exact.Wants(q), Keywords(string(q.Key.Text))
+	topics, keywords := p.exact.Wants(q), p.keywordsOf(q)
 	for _, f := range p.filters {
-		if gnutella.KeywordsOnly(q.Key.Variant) && Filter(f).Matches(keywords) {
+		if gnutella.KeywordsOnly(q.Key.Variant) && f.Matches(keywords) {
 			for _, word := range keywords[:min(len(keywords), maxKeywords)] {
 				topics = append(topics, keywordTopic(q.Key, word))
 			}
@@ -49,11 +46,4 @@ func (p *Policy) Wants(q *policy.Query) []string {
 		}
 	}
 	return topics
-}
-
-// Gossip exchanges Bloom filters.
-func (p *Policy) Gossip(heard map[string][]byte) []byte {
-	p.filters = heard
-	filter, _ := p.index.Publish(threshold)
-	return filter
 }

@@ -4,9 +4,11 @@
 package locaware
 
 import (
+	"cmp"
 	"iter"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/gnutella"
@@ -14,6 +16,7 @@ import (
 	"github.com/gwproxy/gwproxy/policy/dicas"
 	"github.com/gwproxy/gwproxy/policy/internal/links"
 	"github.com/gwproxy/gwproxy/policy/internal/names"
+	"github.com/gwproxy/gwproxy/policy/internal/notes"
 	"github.com/gwproxy/gwproxy/policy/uic"
 )
 
@@ -23,41 +26,45 @@ const (
 	maxSources = 256 // hits of one entry that are indexed by name
 )
 
-// Route appends the positions of the neighbors that a query goes to: those whose
-// filters match it or, if none does, those that DiCAS chooses.
-func Route(dst []int, keywords []string, filters []Filter, s dicas.Search, group int, neighbors []dicas.Neighbor) []int {
-	before := len(dst)
-	for i, f := range filters {
-		if f.Matches(keywords) {
-			dst = append(dst, i)
-		}
-	}
-	if len(dst) > before {
-		return dst
-	}
-	return s.Route(dst, group, neighbors)
-}
-
 // Options configure the policy.
 type Options struct {
 	Size int // providers in the index
 	// Near lists networks, the nearest first. The inside ones belong at its head.
 	Near []netip.Prefix
-	// Withhold routes as DiCAS does among Groups groups, since servents send no
-	// filters. It loses results unless the neighbors run the same scheme.
+	// Locality, unless nil, takes the place of Near.
+	Locality Locality
+	// Withhold sends a query only to the neighbors whose filters match it or, failing that, as
+	// Search does among Groups groups. Only a neighbor behind another gateway of the fleet
+	// has a filter. It loses results unless the neighbors run the same scheme.
 	Withhold bool
+	Search   dicas.Search
 	Groups   int
+	// GroupCaching keeps only the files whose names are in Group. With Fleet, the others stay
+	// just long enough to be published.
+	GroupCaching, Fleet bool
+	Group               int
+	// Threshold is the share of names that change before the filter is sent again. Zero is a tenth.
+	Threshold float64
 }
 
-// Policy is Locaware on a gateway. A provider's location is its place in Near.
+// Policy is Locaware on a gateway.
 type Policy struct {
 	links.Map
-	options Options
-	exact   *uic.Policy // for searches whose words are not in the names that they find
-	index   *Index[*source]
-	sources map[*byte][]*source // by entry
-	grew    int                 // the index, by the latest hit
-	filters map[string][]byte   // of the other gateways
+	options  Options
+	exact    *uic.Policy // for searches whose words are not in the names that they find
+	index    *Index[*source]
+	sources  map[*byte][]*source // by entry
+	grew     int                 // the index, by the latest hit
+	visitors notes.Visitors      // entries with another group's file
+	now      time.Time           // of the latest decision
+	text     string              // of the latest query
+	keywords []string            // of that
+
+	routes   links.Routes
+	filters  []Filter                    // of the other gateways
+	filterOf map[netip.AddrPort]Filter   // their servents
+	servents map[netip.AddrPort]struct{} // our own
+	message  []byte                      // nil while it is out of date
 }
 
 // A source is one cached hit.
@@ -71,7 +78,34 @@ type source struct {
 
 // New returns a policy.
 func New(o Options) *Policy {
-	return &Policy{options: o, exact: uic.New(o.Size), index: NewIndex[*source](o.Size), sources: map[*byte][]*source{}}
+	const threshold = 0.1
+	if o.Threshold = cmp.Or(o.Threshold, threshold); o.Locality == nil {
+		o.Locality = nearby(o.Near)
+	}
+	return &Policy{
+		options: o, exact: uic.New(o.Size), index: NewIndex[*source](o.Size), sources: map[*byte][]*source{}, visitors: notes.NewVisitors(o.Size),
+		filterOf: map[netip.AddrPort]Filter{}, servents: map[netip.AddrPort]struct{}{},
+	}
+}
+
+func (p *Policy) keywordsOf(q *policy.Query) []string {
+	if p.text != string(q.Key.Text) {
+		p.text = string(q.Key.Text)
+		p.keywords = Keywords(p.text)
+	}
+	return p.keywords
+}
+
+func (p *Policy) hosts(name string) bool {
+	o := &p.options
+	return !o.GroupCaching || dicas.Group(gnutella.AppendFolded(nil, []byte(name)), o.Groups) == o.Group
+}
+
+// dismiss evicts an entry unless it has a file of the hosted group.
+func (p *Policy) dismiss(key cachetable.Key, cache policy.Cache) {
+	if answer, ok := cache.Find(key); !ok || !slices.ContainsFunc(p.sources[entryID(answer.Key)], func(s *source) bool { return p.hosts(s.name) }) {
+		cache.Evict(key)
+	}
 }
 
 // entryID relies on the engine giving an indexer the entry's own key each time.
@@ -80,31 +114,47 @@ func entryID(key cachetable.Key) *byte { return &key.Text[:1][0] }
 // Decide answers with the cached hits for the same text or, failing that, with
 // those whose files all match the keywords. The nearest providers come first.
 func (p *Policy) Decide(q *policy.Query, cache policy.Cache) policy.Action {
+	p.now = q.Now
+	p.visitors.Dismiss(q.Now, func(key cachetable.Key) { p.dismiss(key, cache) })
 	answers, complete := p.exact.Answers(q.Key, cache)
 	if complete && len(answers) == 0 {
 		answers, complete = p.byName(q, cache)
 	}
 	if complete && len(answers) > 0 {
-		p.exact.Serve(q, cache, p.ranked(answers))
+		p.exact.Serve(q, cache, p.ranked(q, answers))
 		return policy.Answered
 	}
-	if complete && p.exact.Decide(q, cache) == policy.Answered {
-		return policy.Answered
+	if own, ok := cache.Find(q.Key); ok && complete { // silence, or what no index has
+		if len(own.Hits) == 0 || !p.options.GroupCaching {
+			cache.Serve(own)
+			return policy.Answered
+		}
+		cache.Evict(q.Key)
 	}
-	if p.options.Withhold && !(dicas.Search{}).Reaches(q, p.Neighbors(q.Asker), p.options.Groups) {
-		return policy.Withhold
+	if o := &p.options; o.Withhold {
+		if !p.reaches(q, cache) {
+			return policy.Withhold
+		}
+		q.KeepTTL = o.Search.TTLCost(p.ownGroup(q), dicas.Group(q.Key.Text, o.Groups)) == 0
 	}
 	return policy.Learn
+}
+
+func (p *Policy) ownGroup(q *policy.Query) int {
+	if p.options.GroupCaching {
+		return p.options.Group
+	}
+	return dicas.GroupOf(q.Asker.ID.Addr, p.options.Groups)
 }
 
 func (p *Policy) byName(q *policy.Query, cache policy.Cache) (answers []policy.Answer, complete bool) {
 	if !gnutella.KeywordsOnly(q.Key.Variant) {
 		return nil, true
 	}
-	keywords := Keywords(string(q.Key.Text))
+	keywords := p.keywordsOf(q)
 	var found []*source
 	matcher := names.Matcher{Search: keywords}
-	p.index.Match(keywords, func(location int) int { return location }, func(_ string, providers []Provider[*source]) bool {
+	p.index.Match(keywords, func(location int) int { return p.options.Locality.Distance(q, location) }, func(_ string, providers []Provider[*source]) bool {
 		for _, provider := range providers {
 			s := provider.ID
 			if s.key.Neighbor.Inside != q.Key.Neighbor.Inside {
@@ -124,57 +174,44 @@ func (p *Policy) byName(q *policy.Query, cache policy.Cache) (answers []policy.A
 	return answers, len(answers) == len(found)
 }
 
-// ranked splits answers into single hits, the nearest provider first.
-func (p *Policy) ranked(answers []policy.Answer) []policy.Answer {
-	byLocation := make([][]policy.Answer, len(p.options.Near)+1)
-	for _, answer := range answers {
-		for hits := answer.Hits; len(hits) > 0; hits = hits[1:] {
-			at := p.locate(hits[0])
-			answer.Hits = hits[:1]
-			byLocation[at] = append(byLocation[at], answer)
-		}
-	}
-	return slices.Concat(byLocation...)
-}
-
-func (p *Policy) locate(h cachetable.Hit) int {
-	hit, _ := gnutella.ParseHit(h.Payload)
-	if at := slices.IndexFunc(p.options.Near, func(n netip.Prefix) bool { return n.Contains(hit.Provider.Addr()) }); at >= 0 {
-		return at
-	}
-	return len(p.options.Near)
-}
-
 // Added does nothing: an entry is indexed by its hits.
 func (*Policy) Added(cachetable.Key) {}
 
-// Heard indexes a hit by name.
+// Heard indexes a hit by its text and its name.
 func (p *Policy) Heard(key cachetable.Key, hit cachetable.Hit) {
 	const sourceBytes = 448
-	p.exact.Heard(key, hit)
 	p.grew = 0
-	for name := range fileNames(hit) {
-		if sources := p.sources[entryID(key)]; len(sources) < maxSources {
-			s := &source{key, hit, name}
-			p.sources[entryID(key)], p.grew = append(sources, s), sourceBytes+names.Weigh(name)
-			p.index.Add(name, Provider[*source]{ID: s, Location: p.locate(hit)})
-		}
+	name, named := "", false
+	for name = range fileNames(hit) {
+		named = true
 		break
+	}
+	if !p.hosts(name) {
+		if p.visitors.Arrive(string(key.Append(nil)), key, p.now); !p.options.Fleet {
+			return
+		}
+	}
+	p.exact.Heard(key, hit)
+	p.grew = p.exact.Weigh(key, &hit)
+	if sources := p.sources[entryID(key)]; named && len(sources) < maxSources {
+		s := &source{key, hit, name}
+		p.sources[entryID(key)], p.grew = append(sources, s), p.grew+sourceBytes+names.Weigh(name)
+		p.index.Add(name, Provider[*source]{ID: s, Location: p.locate(hit)})
 	}
 }
 
 // Weigh charges each hit as if no other had its name.
-func (p *Policy) Weigh(key cachetable.Key, hit *cachetable.Hit) int {
+func (p *Policy) Weigh(_ cachetable.Key, hit *cachetable.Hit) int {
 	if hit == nil {
 		return 0
 	}
-	return p.grew + p.exact.Weigh(key, hit)
+	return p.grew
 }
 
-// Standing is its own Bloom filter. Other gateways' are held by the fleet.
+// Standing is its own Bloom filter, and its visitors. Other gateways' are held by the fleet.
 func (p *Policy) Standing() int {
 	f := &p.index.filter
-	return len(f.counts) + len(f.current) + len(f.published)
+	return len(f.counts) + len(f.current) + len(f.published) + len(p.message) + p.visitors.Bytes()
 }
 
 // Removed forgets an entry's hits.

@@ -24,6 +24,10 @@ func (r *Ranking[S]) Credit(peer S, size int) {
 	}
 }
 
+func (r *Ranking[S]) remove(peer S) {
+	r.list = slices.DeleteFunc(r.list, func(x ranked[S]) bool { return x.peer == peer })
+}
+
 // Find returns the highest super-peer that has what is wanted.
 func (r *Ranking[S]) Find(has func(S) bool) (peer S, ok bool) {
 	for _, x := range r.list {
@@ -60,6 +64,8 @@ func pick(n int, random uint64, weight func(int) int) (i int) {
 }
 
 // Network is the super-peers, each known by its position.
+//
+// Deprecated: [Policy] runs the protocols, on a gateway and in the experiment.
 type Network[F comparable] struct {
 	Caches []*FileCache[F]
 	// ListSize is how many super-peers a weak peer ranks.

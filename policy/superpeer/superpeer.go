@@ -8,9 +8,9 @@ package superpeer
 
 import (
 	"cmp"
-	"hash/crc32"
 	"hash/maphash"
 	"slices"
+	"time"
 
 	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/gnutella"
@@ -25,13 +25,22 @@ const (
 	maxName  = 256 // bytes of a hit's file names that are kept as its text
 )
 
+// DefaultTurn is how long a ranked neighbor has to answer.
+const DefaultTurn = time.Second
+
+type neighbor = cachetable.Neighbor
+
 // Options configure the policy.
 type Options struct {
 	Size        int // of the file cache
 	Replacement Replacement
-	// Withhold follows the search protocol to the letter: a query stops at an
-	// inside servent's file, and otherwise goes to one neighbor alone.
+	// Withhold follows the search protocol: a query stops at an inside servent's file, and
+	// otherwise goes to the asker's neighbors in turn, until one answers.
 	Withhold bool
+	// Turn is how long each has. Zero is DefaultTurn.
+	Turn time.Duration
+	// ListSize is how many neighbors each servent ranks. Zero is the paper's ten.
+	ListSize int
 }
 
 // Policy is a super-peer on a gateway. A "file" is a search text with its answers,
@@ -55,31 +64,40 @@ func New(o Options) *Policy {
 	}
 }
 
+var unranked = new(Ranking[neighbor])
+
 // file is a hash, since a file outlives its entry and its text can be long.
 func (p *Policy) file(key cachetable.Key) uint64 { return maphash.String(p.seed, uic.Question(key)) }
 
 // Decide answers from the file cache, the asker's best neighbors first.
 func (p *Policy) Decide(q *policy.Query, cache policy.Cache) policy.Action {
-	if !p.files.Use(p.file(q.Key)) {
+	cached := p.files.Use(p.file(q.Key))
+	if !cached {
 		p.answers.Evict(q.Key, cache) // it has given way
 	}
 	answers, complete := p.answers.Answers(q.Key, cache)
 	if !complete {
 		answers = nil
-	} else if silence, ok := cache.Find(q.Key); ok && len(answers) == 0 {
-		answers = append(answers, silence)
+	} else if own, ok := cache.Find(q.Key); ok && len(answers) == 0 { // silence, or what the index has let go
+		if cached || len(own.Hits) == 0 {
+			answers = append(answers, own)
+		} else {
+			cache.Evict(q.Key)
+		}
 	}
-	ranking := cmp.Or(p.rankings[q.Asker.ID], &Ranking[cachetable.Neighbor]{})
+	ranking := cmp.Or(p.rankings[q.Asker.ID], unranked)
 	slices.SortStableFunc(answers, func(a, b policy.Answer) int {
 		return cmp.Compare(ranking.Priority(b.Key.Neighbor), ranking.Priority(a.Key.Neighbor))
 	})
 	local := p.insideFiles(q, cache)
-	p.answers.Serve(q, cache, append(local, answers...))
+	if len(local)+len(answers) > 0 {
+		p.answers.Serve(q, cache, append(local, answers...))
+	}
 	switch {
 	case len(answers) > 0, p.options.Withhold && len(local) > 0:
 		return policy.Answered
-	case p.options.Withhold && q.Asker.ID.Inside && !p.chosen(q, ranking):
-		return policy.Withhold
+	case p.options.Withhold && q.Asker.ID.Inside:
+		return p.search(q, cache, ranking)
 	}
 	return policy.Learn
 }
@@ -104,19 +122,11 @@ func (p *Policy) insideFiles(q *policy.Query, cache policy.Cache) (answers []pol
 	return answers
 }
 
-// chosen picks by the MUID, so that all copies of a query agree. A neighbor that
-// has never answered counts as one, or it would never get the chance.
-func (p *Policy) chosen(q *policy.Query, ranking *Ranking[cachetable.Neighbor]) bool {
-	neighbors := p.links.Neighbors(q.Asker)
-	i := pick(len(neighbors), uint64(crc32.ChecksumIEEE(q.MUID[:])), func(i int) int { return 1 + ranking.Priority(neighbors[i].ID) })
-	return neighbors[i].ID == q.Neighbor.ID
-}
-
 // Overhear ranks an outside neighbor that answers, and is the insert protocol for
 // an inside servent's own files.
 func (p *Policy) Overhear(from, to *policy.Peer, hit gnutella.Hit, hops uint8) (text []byte) {
 	if ranking := p.rankings[to.ID]; ranking != nil {
-		ranking.Credit(from.ID, listSize)
+		ranking.Credit(from.ID, cmp.Or(p.options.ListSize, listSize))
 	}
 	if !from.ID.Inside || hops > 0 || hit.NeedsPush() {
 		return nil
@@ -131,6 +141,9 @@ func (p *Policy) Overhear(from, to *policy.Peer, hit gnutella.Hit, hops uint8) (
 
 // Publishes opens the file cache to the other super-peers.
 func (p *Policy) Publishes(key cachetable.Key, hits []cachetable.Hit) (topics []string, with []cachetable.Key) {
+	if overheard(key) { // which is found by its words, and so under no topic
+		return nil, nil
+	}
 	return p.answers.Publishes(key, hits)
 }
 
@@ -189,9 +202,13 @@ func (p *Policy) Linked(inside, outside *policy.Peer) {
 	p.rankings[inside.ID] = cmp.Or(p.rankings[inside.ID], &Ranking[cachetable.Neighbor]{})
 }
 
-// Unlinked ends it with the servent's last link.
+// Unlinked takes a neighbor that has left out of the ranking, or queries would wait for its turn.
 func (p *Policy) Unlinked(inside, outside *policy.Peer) {
-	if p.links.Unlinked(inside, outside); len(p.links.Neighbors(inside)) == 0 {
+	p.links.Unlinked(inside, outside)
+	left := p.links.Neighbors(inside)
+	if len(left) == 0 {
 		delete(p.rankings, inside.ID)
+	} else if !slices.ContainsFunc(left, func(peer *policy.Peer) bool { return peer.ID == outside.ID }) {
+		p.rankings[inside.ID].remove(outside.ID)
 	}
 }

@@ -23,6 +23,7 @@ type Policy struct {
 	index *Index[string, cachetable.Key]
 	grew  int // the index, by the latest hit
 	seed  maphash.Seed
+	asked string // the latest question, which a query's copies ask again
 }
 
 // New returns a policy that indexes at most size search texts.
@@ -32,13 +33,24 @@ func New(size int) *Policy {
 
 // Question names what a key asks, whoever is asked: its text, what else shapes the
 // answer, and the side of the gateway that answers.
-func Question(key cachetable.Key) string {
+func Question(key cachetable.Key) string { return string(appendQuestion(nil, &key)) }
+
+func appendQuestion(dst []byte, key *cachetable.Key) []byte {
 	side := byte(0)
 	if key.Neighbor.Inside {
 		side = 1
 	}
-	name := binary.AppendUvarint([]byte{side, key.Edition}, uint64(len(key.Variant)))
-	return string(append(append(name, key.Variant...), key.Text...))
+	dst = binary.AppendUvarint(append(dst, side, key.Edition), uint64(len(key.Variant)))
+	return append(append(dst, key.Variant...), key.Text...)
+}
+
+// question is [Question], and makes no new string for a repeat.
+func (p *Policy) question(key *cachetable.Key) string {
+	var room [64]byte
+	if name := appendQuestion(room[:0], key); string(name) != p.asked {
+		p.asked = string(name)
+	}
+	return p.asked
 }
 
 // Decide answers from all that any neighbor has returned for the same text.
@@ -57,8 +69,12 @@ func (p *Policy) Decide(q *policy.Query, cache policy.Cache) policy.Action {
 // Answers returns the indexed answers to a key's question. complete is false while
 // one of them is not fit to serve, or if they hold too many hits to be served at all.
 func (p *Policy) Answers(key cachetable.Key, cache policy.Cache) (answers []policy.Answer, complete bool) {
-	question, hits := Question(key), 0
-	for _, indexed := range slices.Clone(p.index.Lookup(question)) { // Find may expire one
+	question, hits := p.question(&key), 0
+	all := p.index.Lookup(question)
+	if len(all) == 0 {
+		return nil, true
+	}
+	for _, indexed := range slices.Clone(all) { // Find may expire one
 		if answer, ok := cache.Find(indexed); ok {
 			if hits += len(answer.Hits); hits > hitsEach {
 				return nil, false
@@ -72,6 +88,10 @@ func (p *Policy) Answers(key cachetable.Key, cache policy.Cache) (answers []poli
 // Serve serves the answers in their order, and a hit that several hold only once:
 // from the query's own neighbor if that has it, so that it keeps its hops.
 func (p *Policy) Serve(q *policy.Query, cache policy.Cache, answers []policy.Answer) {
+	if len(answers) == 1 {
+		cache.Serve(answers[0])
+		return
+	}
 	owner := map[uint64]int{}
 	for i, answer := range answers {
 		for _, hit := range answer.Hits {
@@ -91,7 +111,7 @@ func (p *Policy) Serve(q *policy.Query, cache policy.Cache, answers []policy.Ans
 
 // Evict removes every indexed answer to a key's question.
 func (p *Policy) Evict(key cachetable.Key, cache policy.Cache) {
-	for _, indexed := range slices.Clone(p.index.Lookup(Question(key))) {
+	for _, indexed := range slices.Clone(p.index.Lookup(p.question(&key))) {
 		cache.Evict(indexed)
 	}
 }

@@ -10,12 +10,13 @@ import (
 
 // Map is a [policy.LinkWatcher]. The zero value is ready to use.
 type Map struct {
-	of map[cachetable.Neighbor][]*policy.Peer
+	of      map[cachetable.Neighbor][]*policy.Peer
+	changes int
 }
 
 // Linked notes a link.
 func (m *Map) Linked(inside, outside *policy.Peer) {
-	if m.of == nil {
+	if m.changes++; m.of == nil {
 		m.of = map[cachetable.Neighbor][]*policy.Peer{}
 	}
 	m.of[inside.ID], m.of[outside.ID] = append(m.of[inside.ID], outside), append(m.of[outside.ID], inside)
@@ -23,6 +24,7 @@ func (m *Map) Linked(inside, outside *policy.Peer) {
 
 // Unlinked forgets a link.
 func (m *Map) Unlinked(inside, outside *policy.Peer) {
+	m.changes++
 	for _, pair := range [][2]*policy.Peer{{inside, outside}, {outside, inside}} {
 		id := pair[0].ID
 		if m.of[id] = slices.DeleteFunc(m.of[id], func(p *policy.Peer) bool { return p == pair[1] }); len(m.of[id]) == 0 {
