@@ -17,7 +17,9 @@ const (
 type Tabu struct {
 	Size        int
 	Replacement Replacement
-	entries     []tabuEntry // the oldest first
+	// Ancestors also keeps the labels that a longer one implies, and so fills faster.
+	Ancestors bool
+	entries   []tabuEntry // the oldest first
 }
 
 type tabuEntry struct {
@@ -33,6 +35,9 @@ func (t *Tabu) insert(l Label) {
 	}
 	fresh := tabuEntry{bits: l.Bits, len: int32(l.Len)}
 	for i, e := range t.entries {
+		if t.Ancestors && int(e.len) != l.Len {
+			continue
+		}
 		switch common := min(e.bits.common(l.Bits), int(e.len), l.Len); common {
 		case l.Len:
 			return

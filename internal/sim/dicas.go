@@ -3,10 +3,14 @@ package sim
 import (
 	"cmp"
 	"fmt"
+	"net/netip"
 	"slices"
 	"time"
 
+	"github.com/gwproxy/gwproxy/cachetable"
+	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/chart"
+	"github.com/gwproxy/gwproxy/policy"
 	"github.com/gwproxy/gwproxy/policy/dicas"
 	"github.com/gwproxy/gwproxy/policy/uic"
 )
@@ -15,8 +19,9 @@ var dicasExperiment = Experiment{
 	Name: "dicas", Title: "Uniform index caching and DiCAS on a power-law overlay", run: runDiCAS,
 	Paper: "distributed caching and adaptive search, IEEE Transactions on Parallel and Distributed Systems 17(10), 2006",
 	Parameters: overlayParameters(
-		count("files", 129_293, 20_000, 10, 1e6, "distinct keywords; the paper's trace had 129,293"),
-		number("skew", 0, 0, 3, "Zipf exponent of popularity, for searches and for sharing; 0 calibrates it"),
+		count("files", 129_293, 8000, 10, 1e6, "distinct keywords; the paper's trace had 129,293"),
+		number("skew", 0.9, 0, 3, "Zipf exponent of searches, which the paper puts below 1; 0 calibrates it"),
+		number("sharing-skew", 0, 0, 3, "Zipf exponent of the files that peers share; 0 places them evenly"),
 	),
 }
 
@@ -28,151 +33,86 @@ type scheme struct {
 	update                 dicas.Update
 }
 
-// A pointer is a cached answer.
-type pointer struct {
-	source
-	checked time.Duration
-}
-
-type pushed struct {
-	file int32
-	source
-}
-
-// keywordNetwork is an overlay whose peers search for single keywords.
+// keywordNetwork is an overlay whose peers search for whole names.
 type keywordNetwork struct {
 	*overlay
 	scheme
-	caches []*uic.Index[int32, pointer]
-	pushed [][]pushed
-	// mayKnow has, for each file, a bit for each peer that has ever held it in any
-	// way. It only spares a flood its many lookups that would find nothing.
-	mayKnow [][]uint64
+	deciding *peer
+	probes   float64 // their traffic
 }
 
-func (n *keywordNetwork) mark(file, peer int32) {
-	if n.mayKnow[file] == nil {
-		n.mayKnow[file] = make([]uint64, (len(n.peers)+63)/64)
+func (n *keywordNetwork) policyFor(p *peer) policy.Policy {
+	size := n.run.whole("cache")
+	if !n.adaptive {
+		return uic.New(size)
 	}
-	n.mayKnow[file][peer/64] |= 1 << (peer % 64)
+	return dicas.New(dicas.Options{
+		Size: size, Groups: n.groups, Group: dicas.GroupOf(p.addr(), n.groups), Withhold: true,
+		Search: n.search, Update: n.update, Push: n.push, Prober: n,
+	})
 }
 
-func (n *keywordNetwork) groupOf(file int32) int {
-	return dicas.Group([]byte(fileName(file)), n.scheme.groups)
+// Online is the one more step, from the peer that is deciding.
+func (n *keywordNetwork) Online(provider netip.AddrPort) bool {
+	step := 2 * n.distance(n.deciding.peer, sourceAt(provider).peer)
+	n.probes, n.deciding.delay = n.probes+step, n.deciding.delay+float32(step)
+	return n.online(sourceAt(provider))
 }
 
-func (n *keywordNetwork) join(peer int32) {
-	orphans := n.pushed[peer]
-	n.caches[peer], n.pushed[peer] = uic.NewIndex[int32, pointer](n.run.whole("cache"), 1), nil
-	for _, file := range n.peers[peer].files {
-		n.mark(file, peer)
-		n.pushIndex(file, peer)
-	}
-	for _, p := range orphans { // their holder has left, so their owners push again
-		if n.online(p.source) {
-			n.pushIndex(p.file, p.peer)
+// pushFiles does what a fleet's store does: it takes what the policy would publish to a gateway
+// of its group. There it is an answer like any other.
+func (n *keywordNetwork) pushFiles(owner *peer) {
+	for _, file := range owner.files {
+		payload := offer{file: file, source: owner.source}.hit()
+		hit, _ := gnutella.ParseHit(payload) // our own
+		text := owner.policy.(policy.Eavesdropper).Overhear(owner.inside, nil, hit, 0)
+		if holder := n.holderFor(owner, dicas.Group(text, n.groups)); holder != owner {
+			holder.gateway.keep(cachetable.Key{Text: text, Neighbor: owner.inside.ID}, payload)
 		}
 	}
 }
 
-func (n *keywordNetwork) pushIndex(file, owner int32) {
-	if !n.push {
-		return
-	}
-	group := n.groupOf(file)
-	at, from, arrived := owner, int32(-1), n.peers[owner].group == group
-	for step := 0; step < n.run.whole("ttl") && !arrived; step++ {
-		p := &n.peers[at]
-		p.parent = from
-		onward, next := n.onwardFrom(p, true), 0
-		if next, arrived = dicas.Push(group, n.neighbors); next < 0 {
-			return
+// holderFor returns the owner itself if that is in the group, or finds nobody who is.
+func (n *keywordNetwork) holderFor(owner *peer, group int) *peer {
+	at, from := owner, (*policy.Peer)(nil)
+	for step := 0; step < n.run.whole("ttl") && dicas.GroupOf(owner.addr(), n.groups) != group; step++ {
+		onward := slices.DeleteFunc(slices.Clone(at.neighbors), func(p *policy.Peer) bool { return p == from })
+		described := make([]dicas.Neighbor, len(onward))
+		for i, p := range onward {
+			described[i] = dicas.Describe(p, n.groups)
 		}
-		from, at = at, p.links[onward[next]]
-	}
-	if arrived && at != owner {
-		live := slices.DeleteFunc(n.pushed[at], func(p pushed) bool { return !n.online(p.source) })
-		live = append(live, pushed{file, n.source(owner)})
-		n.pushed[at] = live
-		n.mark(file, at)
-	}
-}
-
-// A response comes from a peer, and names a source.
-type response struct {
-	from int32
-	source
-	delay float64
-}
-
-func (n *keywordNetwork) lookUp(peer, file int32, t *tally) (r response, ok bool) {
-	if row := n.mayKnow[file]; row == nil || row[peer/64]&(1<<(peer%64)) == 0 {
-		return r, false
-	}
-	r = response{from: peer, source: n.source(peer), delay: 2 * float64(n.peers[peer].distance)}
-	if slices.Contains(n.peers[peer].files, file) {
-		return r, true
-	}
-	if at := slices.IndexFunc(n.pushed[peer], func(p pushed) bool { return p.file == file && n.online(p.source) }); at >= 0 {
-		r.source = n.pushed[peer][at].source
-		return r, true
-	}
-	cached := n.caches[peer].Lookup(file)
-	if cached == nil {
-		n.mayKnow[file][peer/64] &^= 1 << (peer % 64)
-		return r, false
-	}
-	item := &cached[0]
-	if r.source = item.source; n.update.MustCheck(n.now - item.checked) {
-		step := 2 * n.distance(peer, item.peer)
-		t.traffic, r.delay, item.checked = t.traffic+step, r.delay+step, n.now
-		if !n.online(item.source) {
-			n.clear(peer, file)
-			return r, false
+		next, arrived := dicas.Push(group, described)
+		if next < 0 {
+			break
+		}
+		if at, from = &n.peers[sourceAt(onward[next].ID.Addr).peer], at.outside; arrived {
+			return at
 		}
 	}
-	return r, true
+	return owner
 }
 
-func (n *keywordNetwork) clear(peer, file int32) {
-	n.caches[peer].Remove(file, func(pointer) bool { return true })
-}
-
-func (n *keywordNetwork) ask(asker, file int32, t *tally) {
-	group := n.groupOf(file)
-	var route router
-	if n.scheme.adaptive {
-		route = n.overlay.adaptive(n.scheme.search, group)
-	}
-	var responses []response
-	answers := func(peer int32) bool {
-		r, ok := n.lookUp(peer, file, t)
-		if ok {
-			responses = append(responses, r)
-		}
-		return ok
-	}
-	online := func(r response) bool { return n.online(r.source) }
+func (n *keywordNetwork) ask(asker *peer, file int32, t *tally) {
 	t.searches++
-	for waited := 0.0; ; {
-		responses = responses[:0]
-		traffic := n.spread(asker, answers, route)
-		if t.traffic += traffic; len(responses) == 0 {
+	for first := true; ; first = false {
+		n.probes, n.now = 0, n.now.Add(time.Microsecond)
+		h := n.spread(asker, search{file, allKeyword}, func(p *peer) { n.deciding = p })
+		if t.traffic += h.traffic + n.probes; len(h.offers) == 0 {
 			return
 		}
-		slices.SortStableFunc(responses, func(a, b response) int { return cmp.Compare(a.delay, b.delay) })
-		if waited == 0 {
+		slices.SortStableFunc(h.offers, func(a, b offer) int { return cmp.Compare(a.delay, b.delay) })
+		if first {
 			t.answered++
-			t.responseTime += responses[0].delay
+			t.responseTime += h.offers[0].delay
 		}
-		works := slices.IndexFunc(responses, online)
+		works := slices.IndexFunc(h.offers, func(f offer) bool { return n.online(f.source) })
 		// The asker tries the sources in turn, and tells the peers that named a dead one.
-		for i, r := range responses {
+		for i, f := range h.offers {
 			if n.update.Backtrack && (works < 0 || i < works) {
-				t.traffic += n.distance(asker, r.peer) + n.distance(asker, r.from)
-				n.clear(r.from, file)
+				t.traffic += n.distance(asker.peer, f.peer) + n.distance(asker.peer, f.from)
+				n.peers[f.from].policy.(policy.DownloadWatcher).DownloadFailed(f.addr(), n.now)
 			} else {
-				n.cacheAlong(r, file, group)
+				n.carryBack(&h, f, 1, nil)
 			}
 		}
 		if works >= 0 {
@@ -183,27 +123,20 @@ func (n *keywordNetwork) ask(asker, file int32, t *tally) {
 		}
 		// The cleared peers take the query up again. Sending it anew reaches the same
 		// peers, and only what lies beyond the first round is new traffic.
-		t.traffic, waited = t.traffic-traffic, 1
-	}
-}
-
-func (n *keywordNetwork) cacheAlong(r response, file int32, group int) {
-	for peer := n.peers[r.from].parent; n.scheme.caches && peer >= 0; peer = n.peers[peer].parent {
-		if n.peers[peer].group == group {
-			n.caches[peer].Add(file, pointer{r.source, n.now})
-			n.mark(file, peer)
-		}
+		t.traffic -= h.traffic
 	}
 }
 
 func (s scheme) try(r *Run, popularity weights, share float64) (t tally) {
-	n := &keywordNetwork{overlay: newOverlay(r, popularity, s.groups), scheme: s, mayKnow: make([][]uint64, len(popularity))}
-	n.caches, n.pushed = make([]*uic.Index[int32, pointer], len(n.peers)), make([][]pushed, len(n.peers))
-	for peer := range n.peers {
-		n.join(int32(peer))
+	n := &keywordNetwork{overlay: newOverlay(r), scheme: s}
+	if s.caches {
+		n.newPolicy = n.policyFor
+	}
+	if s.push {
+		n.joined = n.pushFiles
 	}
 	var unmeasured tally
-	n.play(share, n.join, func(asker int32, measured bool) {
+	n.play(share, func(asker *peer, measured bool) {
 		into := &unmeasured
 		if measured {
 			into = &t
@@ -249,6 +182,14 @@ func runDiCAS(r *Run) error {
 	r.share("uic_traffic_cut", "UIC: traffic cut", 1-ratio(uniform.traffic, flooding.traffic), paperTrafficCut)
 	r.share("uic_response_time_cut", "UIC: response time cut", 1-ratio(uniform.meanResponse(), flooding.meanResponse()), 0.32)
 	r.share("dicas_traffic_cut_vs_uic", "DiCAS: traffic cut against UIC", 1-ratio(best.traffic, uniform.traffic), 0.83)
+	plain, hybrid := variants[2].tally, variants[9].tally
+	r.share("dicas_base_traffic_cut_vs_uic", "plain DiCAS: traffic cut against UIC", 1-ratio(plain.traffic, uniform.traffic), 0.80)
+	r.share("dicas_base_success_loss_vs_uic", "plain DiCAS: success lost against UIC", 1-ratio(plain.answered, uniform.answered), 0.80)
+	r.share("uic_success_vs_flooding", "UIC: success, of flooding's", ratio(uniform.answered, flooding.answered), 1)
+	r.share("dicas_success_vs_flooding", "DiCAS: success, of flooding's", ratio(best.answered, flooding.answered))
+	r.share("dicas_traffic_cut", "DiCAS: traffic cut against flooding", 1-ratio(best.traffic, flooding.traffic), 0.90)
+	r.share("dicas_response_time_cut", "DiCAS: response time cut against flooding", 1-ratio(best.meanResponse(), flooding.meanResponse()), 0.25)
+	r.share("update_gain", "downloads gained by updating", ratio(hybrid.downloaded, best.downloaded)-1, 0.10)
 	layers := chart.Chart{Title: "Layers", X: chart.Axis{Title: "layers; 1 is UIC"}, Y: shareAxis("of UIC's"), Series: []chart.Series{
 		{Name: "success rate", Points: []chart.Point{{X: 1, Y: 1}}}, {Name: "traffic", Points: []chart.Point{{X: 1, Y: 1}}},
 	}}
@@ -273,6 +214,7 @@ func runDiCAS(r *Run) error {
 		}
 	}
 	r.Charts = []chart.Chart{trade, layers}
-	r.Notes = append(r.Notes, "A success is any response, as in the paper. A download also needs a source that is still online; dicas itself never updates its caches.")
+	r.Notes = append(r.Notes, "A success is any response, as in the paper. A download also needs a source that is still online; dicas itself never updates its caches.",
+		`The paper has the cut against flooding as "an order of magnitude", the gain from updating as "about 10 percent", and DiCAS's success as "slightly lower than flooding".`)
 	return nil
 }

@@ -1,150 +1,141 @@
 package sim
 
 import (
+	"bytes"
 	"cmp"
 	"math"
+	"net/netip"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/gwproxy/gwproxy/internal/chart"
+	"github.com/gwproxy/gwproxy/policy"
 	"github.com/gwproxy/gwproxy/policy/dicas"
 	"github.com/gwproxy/gwproxy/policy/locaware"
-	"github.com/gwproxy/gwproxy/policy/uic"
 )
 
 var locawareExperiment = Experiment{
 	Name: "locaware", Title: "Locaware against DiCAS, with keyword queries and positions", run: runLocaware,
 	Paper: "Locaware, location-aware index caching in unstructured peer-to-peer networks",
 	Parameters: overlayParameters(
-		count("files", 30_000, 4500, 10, 1e6, "files, of three keywords each"),
-		number("skew", 0.9, 0.01, 3, "Zipf exponent of popularity, for searches and for sharing"),
+		count("files", 30_000, 1800, 10, 1e6, "files, of three keywords each"),
+		number("skew", 0.9, 0.01, 3, "Zipf exponent of searches"),
+		number("sharing-skew", 0.9, 0, 3, "Zipf exponent of the files that peers share; the paper has popular ones well replicated"),
 		count("landmarks", 4, 4, 2, 8, "landmarks that give the location ids"),
 		number("threshold", 0.1, 0, 1, "share of a peer's names that change before its filter is sent again"),
 	),
 }
 
-// An offer is a file at a source, as a response names it.
-type offer struct {
-	from, file int32
-	source
-}
-
-// A fileNetwork is an overlay whose peers search by keyword, and then share what
-// they have downloaded. Under DiCAS, answers are cached by the query's text.
+// A fileNetwork is an overlay whose peers search by keyword, and then share what they have
+// downloaded. Under Locaware, neighbors exchange filters as the gateways of a fleet do.
 type fileNetwork struct {
 	*overlay
 	aware     bool
 	locations []int
-	byText    []*uic.Index[search, offer]
-	byName    []*locaware.Index[offer]
-	filters   []locaware.Filter // as each peer's neighbors hold it
-	nearby    []locaware.Filter
+	gossip    []gossip
 }
 
-func (n *fileNetwork) join(peer int32) {
-	if size := n.run.whole("cache"); n.aware {
-		n.byName[peer], n.filters[peer] = locaware.NewIndex[offer](size), nil
-	} else {
-		n.byText[peer] = uic.NewIndex[search, offer](size, 1)
+type gossip struct {
+	said  []byte
+	heard map[string][]byte
+	news  bool
+}
+
+func (n *fileNetwork) policyFor(p *peer) policy.Policy {
+	size, groups, strategy := n.run.whole("cache"), n.run.whole("groups"), dicas.Search{Select: true, KeepTTL: true}
+	group := dicas.GroupOf(p.addr(), groups)
+	if !n.aware {
+		return dicas.New(dicas.Options{Size: size, Groups: groups, Group: group, Withhold: true, Search: strategy})
+	}
+	return locaware.New(locaware.Options{
+		Size: size, Locality: n, Withhold: true, Search: strategy, Groups: groups, GroupCaching: true, Group: group,
+		Threshold: max(n.run.Parameters["threshold"], math.SmallestNonzeroFloat64),
+	})
+}
+
+// Locate and Distance are the landmarks' [locaware.Locality].
+func (n *fileNetwork) Locate(provider netip.AddrPort) int {
+	return n.locations[sourceAt(provider).peer]
+}
+
+func (n *fileNetwork) Distance(q *policy.Query, location int) int {
+	return apart(n.locations[askerOf(q.MUID)], location)
+}
+
+func apart(a, b int) int { return min(max(a-b, b-a), 1) }
+
+func (n *fileNetwork) exchange(p *peer) {
+	g := &n.gossip[p.peer]
+	said := p.policy.(policy.Gossiper).Gossip(g.heard)
+	if g.news = false; bytes.Equal(said, g.said) {
+		return
+	}
+	g.said = said
+	for _, link := range p.links {
+		n.gossip[link].heard[strconv.Itoa(int(p.peer))], n.gossip[link].news = said, true
 	}
 }
 
-func (n *fileNetwork) ask(asker int32, s search, t *tally) {
-	text := s.text()
-	keywords, group, home := locaware.Keywords(text), dicas.Group([]byte(text), n.groups), n.locations[asker]
-	strategy := dicas.Search{Select: true, KeepTTL: true}
-	far := func(location int) int { return min(max(location-home, home-location), 1) }
-	var offers []offer
-	answers := func(peer int32) bool {
-		before := len(offers)
-		if at := slices.IndexFunc(n.peers[peer].files, s.matches); at >= 0 {
-			offers = append(offers, offer{peer, n.peers[peer].files[at], n.source(peer)})
+func (n *fileNetwork) ask(asker *peer, s search, t *tally) {
+	h := n.spread(asker, s, func(p *peer) {
+		if n.gossip[p.peer].news {
+			n.exchange(p)
 		}
-		if !n.aware {
-			for _, o := range n.byText[peer].Lookup(s) {
-				offers = append(offers, offer{peer, o.file, o.source})
-			}
-			return len(offers) > before
-		}
-		n.byName[peer].Match(keywords, far, func(_ string, providers []locaware.Provider[offer]) bool {
-			for _, p := range providers[:min(len(providers), 3)] { // the nearest, and others in case it has left
-				offers = append(offers, offer{peer, p.ID.file, p.ID.source})
-			}
-			return false
-		})
-		return len(offers) > before
-	}
-	route := n.adaptive(strategy, group)
-	if n.aware {
-		route = func(p *peer, onward []int32) ([]int, int) {
-			n.nearby = n.nearby[:0]
-			for _, link := range onward {
-				n.nearby = append(n.nearby, n.filters[p.links[link]])
-			}
-			return locaware.Route(n.picked[:0], keywords, n.nearby, strategy, group, n.neighbors), strategy.TTLCost(p.group, group)
-		}
-	}
+	})
 	t.searches++
-	t.traffic += n.spread(asker, answers, route)
+	t.traffic += h.traffic
 
 	// The asker takes the first offer that works. With Locaware, responses carry
 	// location ids, and it prefers its own.
-	slices.SortStableFunc(offers, func(a, b offer) int {
-		order := cmp.Compare(n.peers[a.from].distance, n.peers[b.from].distance)
+	home := n.locations[asker.peer]
+	slices.SortStableFunc(h.offers, func(a, b offer) int {
+		order := cmp.Compare(a.delay, b.delay)
 		if n.aware {
-			return cmp.Or(cmp.Compare(far(n.locations[a.peer]), far(n.locations[b.peer])), order)
+			return cmp.Or(cmp.Compare(apart(home, n.locations[a.peer]), apart(home, n.locations[b.peer])), order)
 		}
 		return order
 	})
-	for _, o := range offers {
-		n.cacheAlong(o, asker, s, group)
+	for _, f := range h.offers {
+		if !n.aware {
+			n.carryBack(&h, f, 1, nil)
+			continue
+		}
+		const providers = 3 // the nearest, and others in case it has left
+		n.carryBack(&h, f, providers, func(p, from *peer) {
+			if p.heard == 1 { // the asker is about to be a provider too
+				p.gateway.hear(h.query, p.inside, from.outside, offer{file: f.file, source: asker.source}.hit())
+			}
+			n.exchange(p)
+		})
 	}
-	if len(offers) > 0 {
+	if len(h.offers) > 0 {
 		t.answered++
 	}
-	if at := slices.IndexFunc(offers, func(o offer) bool { return n.online(o.source) && o.peer != asker }); at >= 0 {
+	if at := slices.IndexFunc(h.offers, func(f offer) bool { return n.online(f.source) && f.source != asker.source }); at >= 0 {
 		t.downloaded++
-		t.distance += n.distance(asker, offers[at].peer)
-		n.peers[asker].files = append(n.peers[asker].files, offers[at].file)
-	}
-}
-
-func (n *fileNetwork) cacheAlong(o offer, asker int32, s search, group int) {
-	name := fileName(o.file)
-	if n.aware {
-		group = dicas.Group([]byte(name), n.groups)
-	}
-	for peer := o.from; peer >= 0; peer = n.peers[peer].parent {
-		switch {
-		case n.peers[peer].group != group:
-		case !n.aware:
-			n.byText[peer].Add(s, o)
-		default: // the asker is about to be a provider too
-			for _, source := range []source{o.source, n.source(asker)} {
-				n.byName[peer].Add(name, locaware.Provider[offer]{ID: offer{file: o.file, source: source}, Location: n.locations[source.peer]})
-			}
-			n.filters[peer], _ = n.byName[peer].Publish(n.run.Parameters["threshold"])
-		}
+		t.distance += n.distance(asker.peer, h.offers[at].peer)
+		n.share(asker, h.offers[at].file)
 	}
 }
 
 // tryFiles returns the measured tally, and the download distance as the run goes on.
 func tryFiles(r *Run, popularity weights, aware bool) (t tally, overTime []chart.Point) {
-	n := &fileNetwork{overlay: newOverlay(r, popularity, r.whole("groups")), aware: aware}
-	peers := len(n.peers)
-	n.byText, n.byName, n.filters = make([]*uic.Index[search, offer], peers), make([]*locaware.Index[offer], peers), make([]locaware.Filter, peers)
+	n := &fileNetwork{overlay: newOverlay(r), aware: aware}
+	if n.newPolicy = n.policyFor; aware {
+		n.joined = n.exchange
+	}
 	distances := make([]float64, r.whole("landmarks"))
-	for i, p := range n.peers {
-		places := r.random(2)
+	for i := range n.peers {
+		p, places := &n.peers[i], r.random(2)
 		for j := range distances {
 			distances[j] = math.Hypot(p.x-places.Float64(), p.y-places.Float64())
 		}
-		n.locations = append(n.locations, locaware.Location(distances))
-		n.join(int32(i))
+		n.locations, n.gossip = append(n.locations, locaware.Location(distances)), append(n.gossip, gossip{heard: map[string][]byte{}})
 	}
 	var all, warm, last tally
 	searches := r.random(3)
-	n.play(0.5, n.join, func(asker int32, measured bool) {
+	n.play(0.5, func(asker *peer, measured bool) {
 		if n.ask(asker, drawSearch(popularity, searches), &all); !measured {
 			warm = all
 		}

@@ -3,73 +3,96 @@ package sim
 import (
 	"math"
 	"math/rand/v2"
+	"net/netip"
 	"slices"
 	"time"
 
-	"github.com/gwproxy/gwproxy/policy/dicas"
+	"github.com/gwproxy/gwproxy/cachetable"
+	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/policy"
 )
 
 // overlayParameters are those of the DiCAS paper's network, and our choices where
 // it gives none.
 func overlayParameters(more ...Parameter) []Parameter {
 	return append([]Parameter{
-		count("peers", 10_000, 1500, 10, 200_000, "peers"),
+		count("peers", 10_000, 600, 10, 200_000, "peers"),
 		number("degree", 3, 2, 20, "links of each peer, on average"),
 		count("ttl", 7, 7, 1, 15, "TTL of a query"),
 		count("cache", 50, 50, 1, 10_000, "items in each peer's cache"),
 		count("groups", 3, 3, 1, 100, "DiCAS groups, M"),
-		count("searches", 30_000, 4000, 10, 1e8, "searches, of which the second half is measured"),
+		count("searches", 30_000, 1800, 10, 1e8, "searches, of which the second half is measured"),
 		number("lifetime", 3, 0.1, 1e6, "searches that a peer makes before it leaves, on average"),
 		count("shared", 10, 10, 0, 1000, "files that each peer shares"),
 	}, more...)
 }
 
-// meanStay is the paper's mean time online. It only sets the clock's unit.
+// meanStay is the paper's mean time online.
 const meanStay = 1000 * time.Second
 
 // A source is a peer in one stay: whoever takes its place is another.
-type source struct{ peer, stay int32 }
+type source struct {
+	peer int32
+	stay uint16
+}
+
+func (s source) addr() netip.AddrPort {
+	return netip.AddrPortFrom(netip.AddrFrom4([4]byte{10, byte(s.peer >> 16), byte(s.peer >> 8), byte(s.peer)}), s.stay)
+}
+
+func sourceAt(addr netip.AddrPort) source {
+	b := addr.Addr().As4()
+	return source{int32(b[1])<<16 | int32(b[2])<<8 | int32(b[3]), addr.Port()}
+}
+
+// ends returns a servent as its own gateway sees it, and as its neighbors' do.
+func ends(addr netip.AddrPort, degree int) (inside, outside *policy.Peer) {
+	servent := gnutella.Servent{Degree: degree}
+	return &policy.Peer{ID: cachetable.Neighbor{Addr: addr, Inside: true}, Servent: servent}, &policy.Peer{ID: cachetable.Neighbor{Addr: addr}, Servent: servent}
+}
 
 type peer struct {
-	links   []int32
-	lengths []float32 // of the links, in the underlying network
-	x, y    float64
-	group   int
-	stay    int32
-	files   []int32
+	trail
+	source
+	links     []int32
+	lengths   []float32      // of the links, in the underlying network
+	neighbors []*policy.Peer // at their ends
+	x, y      float64
+	files     []int32
 
-	// The state of the current search.
-	seen     int32
-	parent   int32
-	ttl      int
-	distance float32
+	inside, outside *policy.Peer
+	policy          policy.Policy // nil in a flood, and so is gateway
+	gateway         gateway
 }
 
 // An overlay is a power-law network on a plane. A peer that leaves is replaced by a
 // new one with the same links, so the shape stays and all else churns.
 type overlay struct {
-	run        *Run
-	peers      []peer
-	groups     int
-	popularity weights
-	random     *rand.Rand
-	now        time.Duration
-	search     int32
+	run     *Run
+	peers   []peer
+	sharing weights
+	holders [][]source // by file; some may have left
+	random  *rand.Rand
+	now     time.Time
+	// newPolicy, unless nil, makes each new peer's, and joined is then told of that peer.
+	newPolicy func(p *peer) policy.Policy
+	joined    func(p *peer)
 
-	queue     []int32
-	onward    []int32
-	picked    []int
-	neighbors []dicas.Neighbor
+	searches int32
+	queue    []int32
 }
 
-func newOverlay(r *Run, popularity weights, groups int) *overlay {
-	o := &overlay{run: r, peers: make([]peer, r.whole("peers")), groups: groups, popularity: popularity, random: r.random(1)}
+func newOverlay(r *Run) *overlay {
+	files := r.whole("files")
+	o := &overlay{
+		run: r, peers: make([]peer, r.whole("peers")), sharing: zipf(files, r.Parameters["sharing-skew"]), holders: make([][]source, files),
+		random: r.random(1), now: epoch, joined: func(*peer) {},
+	}
 	// Each new peer links to old ones in proportion to their degree.
 	ends, owed := []int32{0}, 0.0
 	for i := range o.peers {
 		p := &o.peers[i]
-		p.x, p.y = o.random.Float64(), o.random.Float64()
-		o.arrive(p)
+		p.peer, p.x, p.y = int32(i), o.random.Float64(), o.random.Float64()
 		for owed += r.Parameters["degree"] / 2; owed >= 1 && len(p.links) < i; {
 			if other := ends[o.random.IntN(len(ends))]; int(other) != i && !slices.Contains(p.links, other) {
 				q, length := &o.peers[other], float32(o.distance(int32(i), other))
@@ -85,88 +108,62 @@ func (o *overlay) distance(a, b int32) float64 {
 	return math.Hypot(o.peers[a].x-o.peers[b].x, o.peers[a].y-o.peers[b].y)
 }
 
+func (o *overlay) online(s source) bool { return o.peers[s.peer].source == s }
+
+func (o *overlay) share(p *peer, file int32) {
+	p.files, o.holders[file] = append(p.files, file), append(o.holders[file], p.source)
+}
+
+// arrive puts a new servent, with a new gateway, in a peer's place.
 func (o *overlay) arrive(p *peer) {
-	p.group, p.stay, p.files = int(o.random.Uint64()%uint64(o.groups)), p.stay+1, p.files[:0]
+	p.stay, p.files = p.stay+1, p.files[:0]
+	p.inside, p.outside = ends(p.addr(), len(p.links))
 	for range o.run.whole("shared") {
-		p.files = append(p.files, int32(o.popularity.draw(o.random)))
+		o.share(p, int32(o.sharing.draw(o.random)))
+	}
+	if o.newPolicy != nil {
+		p.policy = o.newPolicy(p)
+		p.gateway = o.run.driver()(p.policy, o.run.whole("cache"), &o.now)
 	}
 }
 
-func (o *overlay) source(peer int32) source { return source{peer, o.peers[peer].stay} }
+func (o *overlay) connect(p *peer) {
+	p.neighbors = p.neighbors[:0]
+	for _, link := range p.links {
+		if p.neighbors = append(p.neighbors, o.peers[link].outside); p.gateway != nil {
+			p.gateway.link(p.inside, o.peers[link].outside)
+		}
+	}
+}
 
-func (o *overlay) online(s source) bool { return o.peers[s.peer].stay == s.stay }
+func (o *overlay) replace(p *peer) {
+	gone := p.outside
+	o.arrive(p)
+	o.connect(p)
+	for _, link := range p.links {
+		n := &o.peers[link]
+		if n.neighbors[slices.Index(n.neighbors, gone)] = p.outside; n.gateway != nil {
+			n.gateway.link(n.inside, p.outside)
+			n.gateway.unlink(n.inside, gone)
+		}
+	}
+	o.joined(p)
+}
 
-// play calls search with each asker, and replaced with each peer that is new.
-func (o *overlay) play(share float64, replaced func(peer int32), search func(asker int32, measured bool)) {
+// play brings the peers online, and calls search with each asker.
+func (o *overlay) play(share float64, search func(asker *peer, measured bool)) {
+	for _, step := range []func(*peer){o.arrive, o.connect, o.joined} {
+		for i := range o.peers {
+			step(&o.peers[i])
+		}
+	}
 	searches, lifetime, leaving := o.run.whole("searches"), o.run.Parameters["lifetime"], 0.0
 	for i := range o.run.steps(searches, share) {
-		o.now += time.Duration(float64(meanStay) / lifetime / float64(len(o.peers)))
+		o.now = o.now.Add(time.Duration(float64(meanStay) / lifetime / float64(len(o.peers))))
 		for leaving += 1 / lifetime; leaving >= 1; leaving-- {
-			gone := int32(o.random.IntN(len(o.peers)))
-			o.arrive(&o.peers[gone])
-			replaced(gone)
+			o.replace(&o.peers[o.random.IntN(len(o.peers))])
 		}
-		search(int32(o.random.IntN(len(o.peers))), i >= searches/2)
-	}
-}
-
-// onwardFrom lists the positions of a peer's links, but for the one that the
-// current query came by. o.neighbors describes them.
-func (o *overlay) onwardFrom(p *peer, describe bool) []int32 {
-	o.onward, o.neighbors = o.onward[:0], o.neighbors[:0]
-	for i, link := range p.links {
-		if link == p.parent {
-			continue
-		}
-		if o.onward = append(o.onward, int32(i)); describe {
-			o.neighbors = append(o.neighbors, dicas.Neighbor{Group: o.peers[link].group, Degree: len(o.peers[link].links)})
-		}
-	}
-	return o.onward
-}
-
-// A router picks among a peer's onward links, and says what that costs in TTL.
-type router func(p *peer, onward []int32) (picked []int, ttlCost int)
-
-// spread sends a query breadth first, and returns its traffic. A peer that answers
-// does not forward. With no router, it floods.
-func (o *overlay) spread(asker int32, answers func(peer int32) bool, route router) (traffic float64) {
-	o.search++
-	start := &o.peers[asker]
-	start.seen, start.parent, start.distance, start.ttl = o.search, -1, 0, o.run.whole("ttl")
-	o.queue = append(o.queue[:0], asker)
-	for head := 0; head < len(o.queue); head++ {
-		at := o.queue[head]
-		p := &o.peers[at]
-		if at != asker && answers(at) || p.ttl == 0 {
-			continue
-		}
-		onward, cost := o.onwardFrom(p, route != nil), 1
-		if route != nil {
-			o.picked, cost = route(p, onward)
-			for i, position := range o.picked {
-				o.picked[i] = int(onward[position])
-			}
-			onward = onward[:len(o.picked)]
-			for i, link := range o.picked {
-				onward[i] = int32(link)
-			}
-		}
-		for _, link := range onward {
-			traffic += float64(p.lengths[link])
-			if q := &o.peers[p.links[link]]; q.seen != o.search {
-				q.seen, q.parent, q.ttl, q.distance = o.search, at, p.ttl-cost, p.distance+p.lengths[link]
-				o.queue = append(o.queue, p.links[link])
-			}
-		}
-	}
-	return traffic
-}
-
-// adaptive is DiCAS's router for a query of one group.
-func (o *overlay) adaptive(s dicas.Search, group int) router {
-	return func(p *peer, _ []int32) ([]int, int) {
-		return s.Route(o.picked[:0], group, o.neighbors), s.TTLCost(p.group, group)
+		search(&o.peers[o.random.IntN(len(o.peers))], i >= searches/2)
 	}
 }
 

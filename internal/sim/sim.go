@@ -76,6 +76,15 @@ type Run struct {
 	// Progress, unless nil, is told each share of the whole that gets done, from
 	// any goroutine.
 	Progress func(share float64)
+
+	drive driver // nil for the light one
+}
+
+func (r *Run) driver() driver {
+	if r.drive == nil {
+		return newLight
+	}
+	return r.drive
 }
 
 // Do runs the experiment with r's Seed and Parameters, and fills in the rest.

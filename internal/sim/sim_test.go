@@ -19,7 +19,7 @@ import (
 // small is below even the quick scale.
 var small = map[string]map[string]float64{
 	"gateway":   {"queries": 6000, "files": 4000},
-	"dicas":     {"peers": 400, "searches": 1200, "files": 5000, "skew": 1.2},
+	"dicas":     {"peers": 400, "searches": 1200, "files": 3000},
 	"superpeer": {"peers": 1000, "phases": 60_000, "super-peers": 40, "files": 1000, "file-cache": 100},
 	"tptc":      {"peers": 30, "objects": 3000, "capacity": 10, "queries": 3000, "entries": 20},
 	"locaware":  {"peers": 500, "searches": 2000, "files": 1500},

@@ -12,11 +12,11 @@ var superPeerExperiment = Experiment{
 	Name: "superpeer", Title: "Two-level semantic caches in a super-peer network", run: runSuperPeer,
 	Paper: "two-level semantic caching in super-peer networks",
 	Parameters: []Parameter{
-		count("peers", 100_000, 5000, 10, 300_000, "weak peers"),
+		count("peers", 100_000, 2000, 10, 300_000, "weak peers"),
 		count("super-peers", 100, 100, 1, 1000, "super-peers"),
 		count("files", 10_000, 2000, 100, 50_000, "files"),
 		count("types", 20, 20, 1, 100, "semantic types"),
-		count("phases", 10_000_000, 400_000, 10, 1e9, "searches, of which the first tenth is not measured"),
+		count("phases", 10_000_000, 150_000, 10, 1e9, "searches, of which the first tenth is not measured"),
 		number("alpha", 0.8, 0, 1, "a peer's interest in its own type"),
 		count("shared", 50, 10, 1, 1000, "files that each peer stores"),
 		count("file-cache", 1000, 200, 1, 100_000, "files in a super-peer's cache"),
@@ -110,25 +110,6 @@ func (in *interests) phases(r *Run, random *rand.Rand, insert func(peer int), se
 	return t
 }
 
-func (in *interests) twoLevel(r *Run, replacement superpeer.Replacement) hitTally {
-	random := r.random(2)
-	network := superpeer.Network[int32]{ListSize: r.whole("list")}
-	for range r.whole("super-peers") {
-		network.Caches = append(network.Caches, superpeer.NewFileCache[int32](r.whole("file-cache"), replacement))
-	}
-	lists := make([]superpeer.Ranking[int32], len(in.stored))
-	for peer := range lists {
-		for _, s := range random.Perm(len(network.Caches))[:min(network.ListSize, len(network.Caches))] {
-			lists[peer].Credit(int32(s), network.ListSize)
-		}
-	}
-	return in.phases(r, random, func(peer int) {
-		network.Insert(&lists[peer], in.stored[peer][random.IntN(len(in.stored[peer]))], random.Uint64())
-	}, func(peer int, file int32) (found, nearby bool) {
-		return network.Search(&lists[peer], file, random.Uint64())
-	})
-}
-
 // oneLevel is the paper's reference: each peer ranks the peers that have answered it.
 func (in *interests) oneLevel(r *Run) hitTally {
 	random, size := r.random(2), r.whole("one-level-list")
@@ -179,6 +160,7 @@ func runSuperPeer(r *Run) error {
 	for i, t := range tallies[:3] {
 		r.share(names[i]+"_unfound", labels[i]+": searches that find nothing", ratio(t.unfound, sum(t.searches)))
 	}
-	r.Charts, r.Notes = []chart.Chart{byType}, []string{"Nothing is calibrated. A hit is a search that one of the peer's own super-peers, or ranked peers, satisfies."}
+	r.Charts, r.Notes = []chart.Chart{byType}, []string{"Nothing is calibrated. A hit is a search that one of the peer's own super-peers, or ranked peers, satisfies.",
+		"The paper's 71% does not follow from its sizes, at which a peer's ten super-peers hold as many pointers as there are files."}
 	return nil
 }

@@ -71,7 +71,9 @@ func (d *distribution) build(r *Run) {
 type probe struct {
 	*distribution
 	binary, churn bool
-	tabu, leaves  int // entries
+	ancestors     bool // are kept too
+	alone         bool // no peer reads another's cache, as in a fleet
+	tabu, leaves  int  // entries
 	replacement   pht.Replacement
 }
 
@@ -89,7 +91,7 @@ func (p probe) run(r *Run, queries int, share float64) (result probeResult) {
 	}
 	peers, random, churning := make([]peer, r.whole("peers")), r.random(2), r.random(3)
 	replace := func(i int) {
-		peers[i] = peer{pht.Tabu{Size: p.tabu, Replacement: p.replacement}, pht.LeafCache{Size: p.leaves}, peers[i].stay + 1}
+		peers[i] = peer{pht.Tabu{Size: p.tabu, Replacement: p.replacement, Ancestors: p.ancestors}, pht.LeafCache{Size: p.leaves}, peers[i].stay + 1}
 	}
 	for i := range peers {
 		replace(i)
@@ -97,6 +99,9 @@ func (p probe) run(r *Run, queries int, share float64) (result probeResult) {
 	tree := pht.Tree{Store: p.store, Depth: keyBits, Binary: p.binary, Host: func(l pht.Label) (uint64, *pht.Tabu) {
 		result.byLevel[l.Len]++
 		host := &peers[mix(l.Bits[0], l.Bits[1], uint64(l.Len))%uint64(len(peers))]
+		if p.alone {
+			return host.stay, nil
+		}
 		return host.stay, &host.tabu
 	}}
 	window, before, leaving := max(queries/windows, 1), 0, 0.0
@@ -135,6 +140,9 @@ func runTPTC(r *Run) error {
 			probes = append(probes, probe{distribution: d, binary: binary}, probe{distribution: d, binary: binary, leaves: entries}, probe{distribution: d, binary: binary, tabu: entries})
 		}
 	}
+	for _, d := range all {
+		probes = append(probes, probe{distribution: d, tabu: entries, ancestors: true}, probe{distribution: d, tabu: entries, alone: true})
+	}
 	pareto := all[2]
 	sized := func(halves int, replacement pht.Replacement) probe {
 		return probe{distribution: pareto, tabu: entries * halves / 2, replacement: replacement}
@@ -159,6 +167,12 @@ func runTPTC(r *Run) error {
 		for _, d := range all {
 			r.share(prefix+d.name+"_leaf_cache_cut", d.name+how+"lookups cut by a leaf cache", gain(probe{distribution: d, binary: search == 1, leaves: entries}), d.gains[search][0])
 		}
+	}
+	for _, d := range all {
+		r.share("ancestors_"+d.name+"_traffic_cut", d.name+" keys, linear search: the cut if ancestors are kept too", gain(probe{distribution: d, tabu: entries, ancestors: true}), d.gains[0][1])
+	}
+	for _, d := range all {
+		r.share("alone_"+d.name+"_traffic_cut", d.name+" keys, linear search: the cut with no remote cache, as in a fleet", gain(probe{distribution: d, tabu: entries, alone: true}))
 	}
 	overTime := chart.Chart{Title: "Lookups a query with TPT-C", X: chart.Axis{Title: "queries"}, Y: chart.Axis{Title: "lookups"}}
 	for i, d := range all {

@@ -43,7 +43,7 @@ type Policy struct {
 	*uic.Policy
 	links.Map
 	options  Options
-	routes   links.Routes
+	routes   links.Routes[Neighbor]
 	checks   *notes.Notes[*check]
 	visitors notes.Visitors // other groups' questions
 	failed   *simplelru.LRU[netip.AddrPort, time.Time]
@@ -52,6 +52,7 @@ type Policy struct {
 // New returns a policy.
 func New(o Options) *Policy {
 	p := &Policy{Policy: uic.New(o.Size), options: o, checks: notes.New[*check](o.Size), visitors: notes.NewVisitors(o.Size)}
+	p.routes = links.Routes[Neighbor]{Map: &p.Map, Describe: func(peer *policy.Peer) Neighbor { return Describe(peer, o.Groups) }}
 	p.failed, _ = simplelru.NewLRU[netip.AddrPort, time.Time](maxFailed, nil)
 	return p
 }
@@ -61,8 +62,13 @@ func (p *Policy) hosts(group int) bool { return p.options.Group < 0 || p.options
 // Decide answers the queries of the hosted groups, and routes those that go on.
 func (p *Policy) Decide(q *policy.Query, cache policy.Cache) policy.Action {
 	o, action := &p.options, policy.Pass
+	if o.Withhold && p.routes.RuledOut(q) { // and so the cache had no answer for it
+		return policy.Withhold
+	}
 	group := Group(q.Key.Text, o.Groups)
-	p.visitors.Dismiss(q.Now, func(key cachetable.Key) { p.Evict(key, cache) })
+	if o.Fleet {
+		p.visitors.Dismiss(q.Now, func(key cachetable.Key) { p.Evict(key, cache) })
+	}
 	if p.hosts(group) {
 		action = p.answer(q, cache)
 	} else if o.Fleet {
@@ -72,9 +78,7 @@ func (p *Policy) Decide(q *policy.Query, cache policy.Cache) policy.Action {
 	if action == policy.Answered || !o.Withhold {
 		return action
 	}
-	if !p.routes.Reaches(&p.Map, q, cache, func(dst []int, onward []*policy.Peer) []int {
-		return o.Search.Route(dst, group, Describe(onward, o.Groups))
-	}) {
+	if !p.routes.Reaches(q, cache, func(dst []int, onward []Neighbor) []int { return o.Search.Route(dst, group, onward) }) {
 		return policy.Withhold
 	}
 	own := o.Group

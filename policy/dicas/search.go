@@ -24,13 +24,9 @@ func GroupOf(servent netip.AddrPort, groups int) int {
 	return Group(servent.AppendTo(room[:0]), groups)
 }
 
-// Describe returns what routing needs to know of some peers.
-func Describe(peers []*policy.Peer, groups int) []Neighbor {
-	neighbors := make([]Neighbor, len(peers))
-	for i, peer := range peers {
-		neighbors[i] = Neighbor{Group: GroupOf(peer.ID.Addr, groups), Degree: peer.Degree}
-	}
-	return neighbors
+// Describe returns what routing needs to know of a peer.
+func Describe(peer *policy.Peer, groups int) Neighbor {
+	return Neighbor{Group: GroupOf(peer.ID.Addr, groups), Degree: peer.Degree}
 }
 
 // Neighbor is what a peer knows of a neighbor.
@@ -70,7 +66,11 @@ func (s Search) Route(dst []int, group int, neighbors []Neighbor) []int {
 
 // Reaches reports whether [Search.Route] sends a query to the neighbor that it is on its way to.
 func (s Search) Reaches(q *policy.Query, peers []*policy.Peer, groups int) bool {
-	return slices.ContainsFunc(s.Route(nil, Group(q.Key.Text, groups), Describe(peers, groups)), func(i int) bool { return peers[i].ID == q.Neighbor.ID })
+	neighbors := make([]Neighbor, len(peers))
+	for i, peer := range peers {
+		neighbors[i] = Describe(peer, groups)
+	}
+	return slices.ContainsFunc(s.Route(nil, Group(q.Key.Text, groups), neighbors), func(i int) bool { return peers[i].ID == q.Neighbor.ID })
 }
 
 // TTLCost is how much TTL a peer in one group takes off a query for another.

@@ -33,7 +33,7 @@ type check struct {
 // to find that out.
 func (p *Policy) update(q *policy.Query, key cachetable.Key, cache policy.Cache) (isCheck bool) {
 	o := &p.options
-	if p.failed.Len() > 0 {
+	if o.Update.Backtrack && p.failed.Len() > 0 {
 		if answers, _ := p.Answers(key, cache); slices.ContainsFunc(answers, p.hasFailedProvider) {
 			p.Evict(key, cache)
 		}

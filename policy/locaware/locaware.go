@@ -60,7 +60,7 @@ type Policy struct {
 	text     string              // of the latest query
 	keywords []string            // of that
 
-	routes   links.Routes
+	routes   links.Routes[neighbor]
 	filters  []Filter                    // of the other gateways
 	filterOf map[netip.AddrPort]Filter   // their servents
 	servents map[netip.AddrPort]struct{} // our own
@@ -82,10 +82,12 @@ func New(o Options) *Policy {
 	if o.Threshold = cmp.Or(o.Threshold, threshold); o.Locality == nil {
 		o.Locality = nearby(o.Near)
 	}
-	return &Policy{
+	p := &Policy{
 		options: o, exact: uic.New(o.Size), index: NewIndex[*source](o.Size), sources: map[*byte][]*source{}, visitors: notes.NewVisitors(o.Size),
 		filterOf: map[netip.AddrPort]Filter{}, servents: map[netip.AddrPort]struct{}{},
 	}
+	p.routes = links.Routes[neighbor]{Map: &p.Map, Describe: p.describe}
+	return p
 }
 
 func (p *Policy) keywordsOf(q *policy.Query) []string {
@@ -114,7 +116,9 @@ func entryID(key cachetable.Key) *byte { return &key.Text[:1][0] }
 // Decide answers with the cached hits for the same text or, failing that, with
 // those whose files all match the keywords. The nearest providers come first.
 func (p *Policy) Decide(q *policy.Query, cache policy.Cache) policy.Action {
-	p.now = q.Now
+	if p.now = q.Now; p.options.Withhold && p.routes.RuledOut(q) { // and so the cache had no answer for it
+		return policy.Withhold
+	}
 	p.visitors.Dismiss(q.Now, func(key cachetable.Key) { p.dismiss(key, cache) })
 	answers, complete := p.exact.Answers(q.Key, cache)
 	if complete && len(answers) == 0 {

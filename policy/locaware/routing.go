@@ -29,13 +29,22 @@ func Route(dst []int, keywords []string, filters []Filter, s dicas.Search, group
 // reaches routes by the filters of the neighbors that are behind other gateways of the fleet.
 func (p *Policy) reaches(q *policy.Query, cache policy.Cache) bool {
 	o := &p.options
-	return p.routes.Reaches(&p.Map, q, cache, func(dst []int, onward []*policy.Peer) []int {
-		filters := make([]Filter, len(onward))
-		for i, peer := range onward {
-			filters[i] = p.filterOf[peer.ID.Addr]
+	return p.routes.Reaches(q, cache, func(dst []int, onward []neighbor) []int {
+		filters, neighbors := make([]Filter, len(onward)), make([]dicas.Neighbor, len(onward))
+		for i, n := range onward {
+			filters[i], neighbors[i] = p.filterOf[n.addr], n.Neighbor
 		}
-		return Route(dst, p.keywordsOf(q), filters, o.Search, dicas.Group(q.Key.Text, o.Groups), dicas.Describe(onward, o.Groups))
+		return Route(dst, p.keywordsOf(q), filters, o.Search, dicas.Group(q.Key.Text, o.Groups), neighbors)
 	})
+}
+
+type neighbor struct {
+	dicas.Neighbor
+	addr netip.AddrPort
+}
+
+func (p *Policy) describe(peer *policy.Peer) neighbor {
+	return neighbor{dicas.Describe(peer, p.options.Groups), peer.ID.Addr}
 }
 
 // A gateway's message is its filter. One that routes puts this before it, with the number of its
