@@ -1,0 +1,89 @@
+// Package cli is the gwproxy program.
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/gwproxy/gwproxy/internal/daemon"
+	"github.com/gwproxy/gwproxy/internal/handover"
+)
+
+// Exit statuses.
+const (
+	exitFailure   = 1
+	exitWrongCall = 2
+)
+
+// A wrongCall is an error in how the program was called.
+type wrongCall struct{ error }
+
+func wrongCallf(format string, args ...any) error { return wrongCall{fmt.Errorf(format, args...)} }
+
+// Main runs it.
+func Main() {
+	if !handover.ServeAsLauncher() {
+		os.Exit(execute(context.Background(), os.Args[1:], os.Stdout, os.Stderr))
+	}
+}
+
+func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+	root := newRoot()
+	root.SetArgs(args)
+	root.SetOut(stdout)
+	root.SetErr(stderr)
+	started := false
+	root.PersistentPreRun = func(*cobra.Command, []string) { started = true }
+
+	cmd, err := root.ExecuteContextC(ctx)
+	if err == nil {
+		return 0
+	}
+	message := strings.Join(strings.Fields(err.Error()), " ")
+	handover.Fail(message)
+	priority := daemon.Priority(slog.LevelError)
+	if _, wrong := errors.AsType[wrongCall](err); wrong || !started {
+		fmt.Fprintf(stderr, "%sgwproxy: %s (see '%s --help')\n", priority, message, cmd.CommandPath())
+		return exitWrongCall
+	}
+	fmt.Fprintf(stderr, "%sgwproxy: %s\n", priority, message)
+	return exitFailure
+}
+
+func newRoot() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "gwproxy",
+		Short: "A transparent query-caching proxy for Gnutella",
+		Long: "gwproxy hijacks Gnutella connections on a Linux gateway, and answers repeated\n" +
+			"searches from a cache. All else crosses untouched.",
+		Example:       "  gwproxy demo\n  sudo gwproxy watch lan0\n  sudo gwproxy run --inside 10.10.0.0/24 --ports any\n  gwproxy status",
+		Version:       version(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	cobra.EnableCommandSorting = false
+	root.AddCommand(newDemo(), newRun(), newWatch(), newReplay(), newSim(), newCheck(), newRules(), newStatus(), newLinks(), newCache(), newFind(),
+		newReload(), newUpgrade(), newVersion(), newMan())
+	offerValues(root)
+	return root
+}
+
+// group returns a command that only holds others.
+func group(name, short string, members ...*cobra.Command) *cobra.Command {
+	var names []string
+	for _, m := range members {
+		names = append(names, m.Name())
+	}
+	cmd := &cobra.Command{Use: name, Short: short, RunE: func(*cobra.Command, []string) error {
+		return wrongCallf("%s takes one of: %s", name, strings.Join(names, ", "))
+	}}
+	cmd.AddCommand(members...)
+	return cmd
+}
