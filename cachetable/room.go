@@ -4,7 +4,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/gwproxy/gwproxy/internal/shares"
+	"github.com/gwproxy/gwproxy/internal/base/shares"
 )
 
 // A family is one neighbor's entries, the oldest first but for second chances.

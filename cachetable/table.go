@@ -23,8 +23,8 @@ import (
 	"time"
 	"unsafe"
 
-	"github.com/gwproxy/gwproxy/internal/hashindex"
-	"github.com/gwproxy/gwproxy/internal/shares"
+	"github.com/gwproxy/gwproxy/internal/base/hashindex"
+	"github.com/gwproxy/gwproxy/internal/base/shares"
 )
 
 // indexBytes is what an entry costs beyond its own size: its slot, links and index

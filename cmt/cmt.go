@@ -17,8 +17,8 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
-	"github.com/gwproxy/gwproxy/internal/hashindex"
-	"github.com/gwproxy/gwproxy/internal/shares"
+	"github.com/gwproxy/gwproxy/internal/base/hashindex"
+	"github.com/gwproxy/gwproxy/internal/base/shares"
 )
 
 // Key names one query as one neighbor knows it. A servent answers a MUID once,

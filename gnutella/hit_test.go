@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/gwproxy/gwproxy/internal/testkit/cost"
+	"github.com/gwproxy/gwproxy/internal/testing/testkit/cost"
 )
 
 func hitWith(trailer string) []byte {

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/gwproxy/gwproxy/internal/testkit/cost"
+	"github.com/gwproxy/gwproxy/internal/testing/testkit/cost"
 )
 
 func TestQRPSlotsAreThoseOfTheSpecification(t *testing.T) {

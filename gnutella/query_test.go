@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/gwproxy/gwproxy/internal/testkit/cost"
+	"github.com/gwproxy/gwproxy/internal/testing/testkit/cost"
 )
 
 // ggep builds a block of one extension.

@@ -10,7 +10,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/gwproxy/gwproxy/internal/testkit/cost"
+	"github.com/gwproxy/gwproxy/internal/testing/testkit/cost"
 )
 
 // segments hands out one segment a Read, as a socket would.

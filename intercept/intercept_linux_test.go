@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	kit "github.com/gwproxy/gwproxy/internal/testkit"
+	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
 
 // install runs a method on a gateway, as a program that has only a listener would.

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/gwproxy/gwproxy/internal/testkit/cost"
+	"github.com/gwproxy/gwproxy/internal/testing/testkit/cost"
 )
 
 func TestParsePorts(t *testing.T) {

@@ -15,7 +15,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/gwproxy/gwproxy/gnutella"
-	"github.com/gwproxy/gwproxy/internal/testkit/cost"
+	"github.com/gwproxy/gwproxy/internal/testing/testkit/cost"
 	"github.com/gwproxy/gwproxy/policy/gateway"
 )
 

@@ -8,7 +8,7 @@ import (
 
 	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/gnutella"
-	"github.com/gwproxy/gwproxy/internal/shares"
+	"github.com/gwproxy/gwproxy/internal/base/shares"
 )
 
 // A repeat of a question whose answer is still coming joins it: it gets the hits so far, and

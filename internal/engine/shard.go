@@ -7,7 +7,7 @@ import (
 
 	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/cmt"
-	"github.com/gwproxy/gwproxy/internal/shares"
+	"github.com/gwproxy/gwproxy/internal/base/shares"
 	"github.com/gwproxy/gwproxy/policy"
 )
 

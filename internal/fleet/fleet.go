@@ -18,8 +18,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/gwproxy/gwproxy/cachetable"
-	"github.com/gwproxy/gwproxy/internal/catalog"
 	"github.com/gwproxy/gwproxy/internal/engine"
+	"github.com/gwproxy/gwproxy/internal/fleet/catalog"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
-	"github.com/gwproxy/gwproxy/internal/pht"
+	"github.com/gwproxy/gwproxy/internal/fleet/pht"
 )
 
 // formatVersion is the first byte of every stored value, and a CRC-32C its last four.

@@ -12,9 +12,9 @@ import (
 
 	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/internal/engine"
-	"github.com/gwproxy/gwproxy/internal/pht"
-	kit "github.com/gwproxy/gwproxy/internal/testkit"
-	"github.com/gwproxy/gwproxy/internal/testkit/cost"
+	"github.com/gwproxy/gwproxy/internal/fleet/pht"
+	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
+	"github.com/gwproxy/gwproxy/internal/testing/testkit/cost"
 )
 
 // Values of format 1, as they lie in users' stores. They are never to be regenerated.

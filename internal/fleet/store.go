@@ -9,7 +9,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/gwproxy/gwproxy/internal/pht"
+	"github.com/gwproxy/gwproxy/internal/fleet/pht"
 )
 
 // eachServer calls do for the one server, or at once for each master of a Cluster.

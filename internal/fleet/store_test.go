@@ -10,9 +10,9 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/gwproxy/gwproxy/internal/catalog"
-	"github.com/gwproxy/gwproxy/internal/pht"
-	kit "github.com/gwproxy/gwproxy/internal/testkit"
+	"github.com/gwproxy/gwproxy/internal/fleet/catalog"
+	"github.com/gwproxy/gwproxy/internal/fleet/pht"
+	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
 
 func TestAddressNeverShowsItsPassword(t *testing.T) {

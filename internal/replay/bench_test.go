@@ -5,9 +5,9 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/gwproxy/gwproxy/internal/capture"
+	"github.com/gwproxy/gwproxy/internal/replay/capture"
 	"github.com/gwproxy/gwproxy/internal/sim"
-	kit "github.com/gwproxy/gwproxy/internal/testkit"
+	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
 
 // BenchmarkReplay scores both modes on twenty minutes of the paper's traffic.

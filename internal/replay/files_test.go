@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/gwproxy/gwproxy/internal/capture"
-	kit "github.com/gwproxy/gwproxy/internal/testkit"
+	"github.com/gwproxy/gwproxy/internal/replay/capture"
+	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
 
 func byDirection(segments []capture.Segment) (out, in []byte) {

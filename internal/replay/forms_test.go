@@ -14,9 +14,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/gwproxy/gwproxy/internal/capture"
-	kit "github.com/gwproxy/gwproxy/internal/testkit"
-	"github.com/gwproxy/gwproxy/internal/testkit/cost"
+	"github.com/gwproxy/gwproxy/internal/replay/capture"
+	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
+	"github.com/gwproxy/gwproxy/internal/testing/testkit/cost"
 )
 
 type order interface {

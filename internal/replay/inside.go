@@ -5,9 +5,9 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/gwproxy/gwproxy/internal/capture"
 	"github.com/gwproxy/gwproxy/internal/engine"
-	"github.com/gwproxy/gwproxy/internal/reassembly"
+	"github.com/gwproxy/gwproxy/internal/replay/capture"
+	"github.com/gwproxy/gwproxy/internal/replay/reassembly"
 )
 
 const (

@@ -8,8 +8,8 @@ import (
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
-	"github.com/gwproxy/gwproxy/internal/score"
-	"github.com/gwproxy/gwproxy/internal/stats"
+	"github.com/gwproxy/gwproxy/internal/engine/score"
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
 )
 
 const (

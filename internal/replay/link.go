@@ -6,10 +6,10 @@ import (
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
-	"github.com/gwproxy/gwproxy/internal/reassembly"
-	"github.com/gwproxy/gwproxy/internal/score"
-	"github.com/gwproxy/gwproxy/internal/stats"
-	"github.com/gwproxy/gwproxy/internal/wire"
+	"github.com/gwproxy/gwproxy/internal/engine/score"
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
+	"github.com/gwproxy/gwproxy/internal/engine/wire"
+	"github.com/gwproxy/gwproxy/internal/replay/reassembly"
 )
 
 // A link is a Gnutella connection that crosses the gateway.

@@ -12,10 +12,10 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/gwproxy/gwproxy/gnutella"
-	"github.com/gwproxy/gwproxy/internal/capture"
-	"github.com/gwproxy/gwproxy/internal/reassembly"
-	kit "github.com/gwproxy/gwproxy/internal/testkit"
-	"github.com/gwproxy/gwproxy/internal/testkit/cost"
+	"github.com/gwproxy/gwproxy/internal/replay/capture"
+	"github.com/gwproxy/gwproxy/internal/replay/reassembly"
+	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
+	"github.com/gwproxy/gwproxy/internal/testing/testkit/cost"
 )
 
 func TestFinderYieldsEveryWholeFrameFromAnyByte(t *testing.T) {

@@ -15,11 +15,11 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
-	"github.com/gwproxy/gwproxy/internal/capture"
 	"github.com/gwproxy/gwproxy/internal/engine"
-	"github.com/gwproxy/gwproxy/internal/proxy"
-	"github.com/gwproxy/gwproxy/internal/stats"
-	kit "github.com/gwproxy/gwproxy/internal/testkit"
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
+	"github.com/gwproxy/gwproxy/internal/live/proxy"
+	"github.com/gwproxy/gwproxy/internal/replay/capture"
+	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
 
 // A playedLink is a recorded link's two ends, on real sockets through a live gateway.

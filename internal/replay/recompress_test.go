@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
-	kit "github.com/gwproxy/gwproxy/internal/testkit"
+	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
 
 func TestRecompressionSendsNoMoreThanZlib(t *testing.T) {

@@ -9,11 +9,11 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
-	"github.com/gwproxy/gwproxy/internal/capture"
 	"github.com/gwproxy/gwproxy/internal/engine"
-	"github.com/gwproxy/gwproxy/internal/reassembly"
-	"github.com/gwproxy/gwproxy/internal/score"
-	"github.com/gwproxy/gwproxy/internal/stats"
+	"github.com/gwproxy/gwproxy/internal/engine/score"
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
+	"github.com/gwproxy/gwproxy/internal/replay/capture"
+	"github.com/gwproxy/gwproxy/internal/replay/reassembly"
 )
 
 // Options say what to make of a capture.

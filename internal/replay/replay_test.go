@@ -17,12 +17,12 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/gwproxy/gwproxy/gnutella"
-	"github.com/gwproxy/gwproxy/internal/capture"
 	"github.com/gwproxy/gwproxy/internal/engine"
-	"github.com/gwproxy/gwproxy/internal/policies"
-	"github.com/gwproxy/gwproxy/internal/reassembly"
-	"github.com/gwproxy/gwproxy/internal/stats"
-	kit "github.com/gwproxy/gwproxy/internal/testkit"
+	"github.com/gwproxy/gwproxy/internal/engine/policies"
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
+	"github.com/gwproxy/gwproxy/internal/replay/capture"
+	"github.com/gwproxy/gwproxy/internal/replay/reassembly"
+	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

@@ -9,7 +9,7 @@ import (
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
-	"github.com/gwproxy/gwproxy/internal/reassembly"
+	"github.com/gwproxy/gwproxy/internal/replay/reassembly"
 )
 
 // A capture on a router can show one connection twice. Around a NAT, the two have the same sequence

@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/gwproxy/gwproxy/internal/capture"
-	kit "github.com/gwproxy/gwproxy/internal/testkit"
+	"github.com/gwproxy/gwproxy/internal/replay/capture"
+	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
 
 // seenAgain adds each packet as it is on the far side of a box, which knows the inside host by

@@ -6,8 +6,8 @@ import (
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
-	"github.com/gwproxy/gwproxy/internal/reassembly"
-	"github.com/gwproxy/gwproxy/internal/wire"
+	"github.com/gwproxy/gwproxy/internal/engine/wire"
+	"github.com/gwproxy/gwproxy/internal/replay/reassembly"
 )
 
 // maxEarly bounds the frames that one end may send before the other has finished

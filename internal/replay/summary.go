@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/gwproxy/gwproxy/internal/capture"
 	"github.com/gwproxy/gwproxy/internal/engine"
-	"github.com/gwproxy/gwproxy/internal/stats"
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
+	"github.com/gwproxy/gwproxy/internal/replay/capture"
 )
 
 // usualPort is the one that a gateway takes unless it is told otherwise.

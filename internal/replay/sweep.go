@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/internal/engine"
-	"github.com/gwproxy/gwproxy/internal/score"
-	"github.com/gwproxy/gwproxy/internal/stats"
+	"github.com/gwproxy/gwproxy/internal/engine/score"
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
 )
 
 var (

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/gwproxy/gwproxy/internal/capture"
-	kit "github.com/gwproxy/gwproxy/internal/testkit"
+	"github.com/gwproxy/gwproxy/internal/replay/capture"
+	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
 
 // A wrapper puts an IP packet into others.

@@ -3,10 +3,10 @@ package sim
 import (
 	"cmp"
 
-	"github.com/gwproxy/gwproxy/internal/chart"
 	"github.com/gwproxy/gwproxy/internal/engine"
-	"github.com/gwproxy/gwproxy/internal/policies"
-	"github.com/gwproxy/gwproxy/internal/stats"
+	"github.com/gwproxy/gwproxy/internal/engine/policies"
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
+	"github.com/gwproxy/gwproxy/internal/view/chart"
 )
 
 var gatewayExperiment = Experiment{

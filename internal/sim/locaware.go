@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/gwproxy/gwproxy/internal/chart"
+	"github.com/gwproxy/gwproxy/internal/view/chart"
 	"github.com/gwproxy/gwproxy/policy"
 	"github.com/gwproxy/gwproxy/policy/dicas"
 	"github.com/gwproxy/gwproxy/policy/locaware"

@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
-	"github.com/gwproxy/gwproxy/internal/capture"
 	"github.com/gwproxy/gwproxy/internal/engine"
+	"github.com/gwproxy/gwproxy/internal/replay/capture"
 )
 
 // writeCapture writes the traffic as uncompressed links, one frame a packet.

@@ -11,7 +11,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/gwproxy/gwproxy/internal/chart"
+	"github.com/gwproxy/gwproxy/internal/view/chart"
 )
 
 // Experiment is one paper's.

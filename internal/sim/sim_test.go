@@ -8,12 +8,12 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/gwproxy/gwproxy/internal/capture"
 	"github.com/gwproxy/gwproxy/internal/engine"
-	"github.com/gwproxy/gwproxy/internal/policies"
+	"github.com/gwproxy/gwproxy/internal/engine/policies"
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
 	"github.com/gwproxy/gwproxy/internal/replay"
-	"github.com/gwproxy/gwproxy/internal/stats"
-	kit "github.com/gwproxy/gwproxy/internal/testkit"
+	"github.com/gwproxy/gwproxy/internal/replay/capture"
+	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
 
 // small is below even the quick scale.

@@ -4,7 +4,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/gwproxy/gwproxy/internal/chart"
+	"github.com/gwproxy/gwproxy/internal/view/chart"
 	"github.com/gwproxy/gwproxy/policy/superpeer"
 )
 

@@ -7,8 +7,8 @@ import (
 	"math/rand/v2"
 	"strings"
 
-	"github.com/gwproxy/gwproxy/internal/chart"
-	"github.com/gwproxy/gwproxy/internal/pht"
+	"github.com/gwproxy/gwproxy/internal/fleet/pht"
+	"github.com/gwproxy/gwproxy/internal/view/chart"
 )
 
 var tptcExperiment = Experiment{

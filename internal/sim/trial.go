@@ -4,11 +4,11 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
-	"github.com/gwproxy/gwproxy/internal/chart"
 	"github.com/gwproxy/gwproxy/internal/engine"
-	"github.com/gwproxy/gwproxy/internal/policies"
-	"github.com/gwproxy/gwproxy/internal/score"
-	"github.com/gwproxy/gwproxy/internal/stats"
+	"github.com/gwproxy/gwproxy/internal/engine/policies"
+	"github.com/gwproxy/gwproxy/internal/engine/score"
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
+	"github.com/gwproxy/gwproxy/internal/view/chart"
 )
 
 // trialSteps is how many readings are taken in each of the warm-up and the measured time.

@@ -17,9 +17,9 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/gwproxy/gwproxy/gnutella"
-	"github.com/gwproxy/gwproxy/internal/admin"
-	"github.com/gwproxy/gwproxy/internal/catalog"
 	"github.com/gwproxy/gwproxy/internal/fleet"
+	"github.com/gwproxy/gwproxy/internal/fleet/catalog"
+	"github.com/gwproxy/gwproxy/internal/live/admin"
 )
 
 const (

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
-	"github.com/gwproxy/gwproxy/internal/servent"
+	"github.com/gwproxy/gwproxy/internal/live/servent"
 )
 
 // A link is both ends of one connection.

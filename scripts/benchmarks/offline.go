@@ -17,7 +17,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/gwproxy/gwproxy/internal/capture"
+	"github.com/gwproxy/gwproxy/internal/replay/capture"
 )
 
 func engineAlone() {

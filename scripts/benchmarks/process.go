@@ -13,7 +13,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/gwproxy/gwproxy/internal/admin"
+	"github.com/gwproxy/gwproxy/internal/live/admin"
 )
 
 // A process is a server that this program has started.

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"testing"
 
-	kit "github.com/gwproxy/gwproxy/internal/testkit"
+	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
 
 // A scope stands in for a test, so that the tests' networks serve here too.

@@ -18,9 +18,9 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
-	"github.com/gwproxy/gwproxy/internal/admin"
 	"github.com/gwproxy/gwproxy/internal/engine"
-	"github.com/gwproxy/gwproxy/internal/policies"
+	"github.com/gwproxy/gwproxy/internal/engine/policies"
+	"github.com/gwproxy/gwproxy/internal/live/admin"
 )
 
 // stalls measures how long a link waits while the gateway works through a full cache.

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	kit "github.com/gwproxy/gwproxy/internal/testkit"
+	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
 
 // takeover times a link's opening, from the connect to the first reply, with and

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
-	"github.com/gwproxy/gwproxy/internal/servent"
+	"github.com/gwproxy/gwproxy/internal/live/servent"
 )
 
 func main() {

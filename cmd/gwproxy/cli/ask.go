@@ -7,8 +7,8 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/gwproxy/gwproxy/internal/admin"
-	"github.com/gwproxy/gwproxy/internal/stats"
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
+	"github.com/gwproxy/gwproxy/internal/live/admin"
 )
 
 // clientFlags say where a running gateway is.

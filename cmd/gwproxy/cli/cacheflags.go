@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/gwproxy/gwproxy/internal/engine"
-	"github.com/gwproxy/gwproxy/internal/policies"
-	"github.com/gwproxy/gwproxy/internal/stats"
+	"github.com/gwproxy/gwproxy/internal/engine/policies"
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
 	"github.com/gwproxy/gwproxy/policy/dicas"
 	"github.com/gwproxy/gwproxy/policy/superpeer"
 )

@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/gwproxy/gwproxy/intercept"
-	"github.com/gwproxy/gwproxy/internal/daemon"
-	"github.com/gwproxy/gwproxy/internal/stats"
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
+	"github.com/gwproxy/gwproxy/internal/live/daemon"
 )
 
 func newCheck() *cobra.Command {

@@ -12,8 +12,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/gwproxy/gwproxy/internal/daemon"
-	"github.com/gwproxy/gwproxy/internal/handover"
+	"github.com/gwproxy/gwproxy/internal/live/daemon"
+	"github.com/gwproxy/gwproxy/internal/live/handover"
 )
 
 // Exit statuses.

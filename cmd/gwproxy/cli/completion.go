@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/gwproxy/gwproxy/internal/policies"
+	"github.com/gwproxy/gwproxy/internal/engine/policies"
 )
 
 // choices are the values that the shell offers, by flag.

@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/gwproxy/gwproxy/internal/admin"
-	"github.com/gwproxy/gwproxy/internal/config"
+	"github.com/gwproxy/gwproxy/internal/live/admin"
+	"github.com/gwproxy/gwproxy/internal/live/config"
 )
 
 func configFlag(fs *pflag.FlagSet) {

@@ -11,8 +11,8 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/gwproxy/gwproxy/internal/config"
-	"github.com/gwproxy/gwproxy/internal/daemon"
+	"github.com/gwproxy/gwproxy/internal/live/config"
+	"github.com/gwproxy/gwproxy/internal/live/daemon"
 )
 
 // A setting is one key as a gateway would have it.

@@ -11,9 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/gwproxy/gwproxy/internal/admin"
-	"github.com/gwproxy/gwproxy/internal/catalog"
-	"github.com/gwproxy/gwproxy/internal/stats"
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
+	"github.com/gwproxy/gwproxy/internal/fleet/catalog"
+	"github.com/gwproxy/gwproxy/internal/live/admin"
 )
 
 func newFind() *cobra.Command {

@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/gwproxy/gwproxy/internal/capture"
+	"github.com/gwproxy/gwproxy/internal/replay/capture"
 )
 
 // checkOutput finds what is wrong with a page's name before the work is done.

@@ -12,11 +12,11 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/gwproxy/gwproxy/internal/capture"
-	"github.com/gwproxy/gwproxy/internal/heap"
+	"github.com/gwproxy/gwproxy/internal/base/heap"
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
 	"github.com/gwproxy/gwproxy/internal/replay"
-	"github.com/gwproxy/gwproxy/internal/report"
-	"github.com/gwproxy/gwproxy/internal/stats"
+	"github.com/gwproxy/gwproxy/internal/replay/capture"
+	"github.com/gwproxy/gwproxy/internal/view/report"
 )
 
 func newReplay() *cobra.Command {

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/gwproxy/gwproxy/intercept"
-	"github.com/gwproxy/gwproxy/internal/stats"
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
 )
 
 func newRules() *cobra.Command {

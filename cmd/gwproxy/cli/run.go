@@ -10,10 +10,10 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/gwproxy/gwproxy/internal/daemon"
-	"github.com/gwproxy/gwproxy/internal/handover"
-	"github.com/gwproxy/gwproxy/internal/heap"
-	"github.com/gwproxy/gwproxy/internal/stats"
+	"github.com/gwproxy/gwproxy/internal/base/heap"
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
+	"github.com/gwproxy/gwproxy/internal/live/daemon"
+	"github.com/gwproxy/gwproxy/internal/live/handover"
 )
 
 // reloadable are the flags that a reload applies without a new process.

@@ -12,10 +12,10 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/gwproxy/gwproxy/intercept"
-	"github.com/gwproxy/gwproxy/internal/daemon"
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/fleet"
-	"github.com/gwproxy/gwproxy/internal/proxy"
+	"github.com/gwproxy/gwproxy/internal/live/daemon"
+	"github.com/gwproxy/gwproxy/internal/live/proxy"
 )
 
 const (

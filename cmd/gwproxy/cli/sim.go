@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
 	"github.com/gwproxy/gwproxy/internal/sim"
-	"github.com/gwproxy/gwproxy/internal/stats"
 )
 
 func newSim() *cobra.Command {

@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/gwproxy/gwproxy/internal/admin"
-	"github.com/gwproxy/gwproxy/internal/chart"
-	"github.com/gwproxy/gwproxy/internal/stats"
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
+	"github.com/gwproxy/gwproxy/internal/live/admin"
+	"github.com/gwproxy/gwproxy/internal/view/chart"
 )
 
 func newStatus() *cobra.Command {

@@ -8,10 +8,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/gwproxy/gwproxy/internal/admin"
-	"github.com/gwproxy/gwproxy/internal/daemon"
-	"github.com/gwproxy/gwproxy/internal/handover"
-	"github.com/gwproxy/gwproxy/internal/stats"
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
+	"github.com/gwproxy/gwproxy/internal/live/admin"
+	"github.com/gwproxy/gwproxy/internal/live/daemon"
+	"github.com/gwproxy/gwproxy/internal/live/handover"
 )
 
 func newReload() *cobra.Command {

@@ -6,9 +6,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/gwproxy/gwproxy/internal/capture"
-	"github.com/gwproxy/gwproxy/internal/daemon"
+	"github.com/gwproxy/gwproxy/internal/live/daemon"
 	"github.com/gwproxy/gwproxy/internal/replay"
+	"github.com/gwproxy/gwproxy/internal/replay/capture"
 )
 
 func newWatch() *cobra.Command {

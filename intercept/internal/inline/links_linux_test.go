@@ -9,7 +9,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	kit "github.com/gwproxy/gwproxy/internal/testkit"
+	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
 
 // A bench is a tap on a network, which takes every offer.

@@ -10,7 +10,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 
-	kit "github.com/gwproxy/gwproxy/internal/testkit"
+	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
 
 func TestTypesMirrorThePrograms(t *testing.T) {

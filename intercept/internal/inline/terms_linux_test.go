@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/gwproxy/gwproxy/internal/testkit/cost"
+	"github.com/gwproxy/gwproxy/internal/testing/testkit/cost"
 )
 
 const (

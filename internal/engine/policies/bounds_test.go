@@ -1,0 +1,154 @@
+//go:build !race
+
+// These loads are large and have one goroutine, so the race detector would only slow them.
+
+package policies
+
+import (
+	"fmt"
+	"runtime"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/gwproxy/gwproxy/cachetable"
+	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/internal/engine"
+	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
+	"github.com/gwproxy/gwproxy/internal/testing/testkit/cost"
+	"github.com/gwproxy/gwproxy/policy/gateway"
+)
+
+func liveHeap() int {
+	var m runtime.MemStats
+	runtime.GC()
+	runtime.ReadMemStats(&m)
+	return int(m.HeapAlloc)
+}
+
+func TestEveryPolicyStaysWithinTheCachesSize(t *testing.T) {
+	const size = 8 << 20
+	words := func(n, count int) string {
+		var text strings.Builder
+		for i := range count {
+			fmt.Fprintf(&text, "w%dx%d ", n, i)
+		}
+		return text.String()
+	}
+	loads := map[string]func(*world){
+		"answers over their size": func(w *world) {
+			for n := range 2000 {
+				w.ask("ann-1", fmt.Sprint("text ", n), 3, "miss")
+				for part := range 3 {
+					w.answer("ann-1", file{name: fmt.Sprint("name ", n, "-", part, ",", strings.Repeat("x", 45_000))})
+				}
+			}
+		},
+		"names of many words": func(w *world) {
+			for n := range 8000 {
+				w.ask("ann-1", fmt.Sprint("text ", n), 3, "miss")
+				w.answer("ann-1", file{name: words(n, 20)})
+				w.send("ann-1", engine.Inside, file{name: words(-n, 20)}.hit(0))
+			}
+		},
+		"short answers": func(w *world) {
+			for n := range 12_000 {
+				w.ask("ann-1", fmt.Sprint("text ", n), 3, "miss")
+				w.answer("ann-1", file{name: fmt.Sprint(n)})
+			}
+		},
+		"long questions": func(w *world) {
+			for n := range 3000 {
+				w.ask("ann-1", fmt.Sprint(n, strings.Repeat("q", 4000)), 3, "miss")
+				w.answer("ann-1", file{name: "a"})
+			}
+		},
+	}
+	for _, name := range Names() {
+		for load, play := range loads {
+			rules, o := kit.Must(engine.Profile("safe")), Defaults()
+			rules.Bytes, rules.Misses, rules.Settle, o.Fleet, o.Group = size, 100, 0, true, 0
+			before := liveHeap()
+			w := worldOf(t, kit.Must(Setup(engine.Both, name, "safe", rules, o)).Config)
+			play(w)
+			if grown, charged := liveHeap()-before, w.engine.Counters(w.now).Usage.Bytes; grown > size*11/10 || charged > size {
+				t.Errorf("%s, %s: the heap grew by %d, and %d were charged", name, load, grown, charged)
+			}
+			runtime.KeepAlive(w)
+		}
+	}
+}
+
+func TestANeighborOfManyNamesLeavesInLinearTime(t *testing.T) {
+	for _, name := range []string{"locaware", "superpeer"} {
+		w := newWorld(t, name, nil)
+		for n := range 30_000 {
+			w.ask("ann-1", fmt.Sprint("text ", n), 3, "miss")
+			w.answer("ann-1", file{name: fmt.Sprint("the river song number ", n)})
+			w.send("ann-1", engine.Inside, file{name: fmt.Sprint("the paper kite number ", n)}.hit(0))
+		}
+		// Taken against building the index, which is linear on any machine.
+		w.wait(time.Minute)
+		leaving := cost.Time(func() { w.link("ann-1").Close(w.now) })
+		adding := cost.Time(func() {
+			for n := range 30_000 {
+				w.ask("ann-2", fmt.Sprint("text ", n), 3, "miss")
+				w.answer("ann-2", file{name: fmt.Sprint("the river song number ", n)})
+			}
+		})
+		if leaving > 2*adding {
+			t.Errorf("%s: leaving took %v, and adding as many %v", name, leaving, adding)
+		}
+	}
+}
+
+func TestAMalformedHitSpoilsOnlyItsOwnNeighborsAnswer(t *testing.T) {
+	for _, name := range []string{"uic", "dicas", "superpeer", "locaware"} {
+		w := newWorld(t, name, nil)
+		w.ask("ann-1", "river song", 3, "miss")
+		w.again("ann-2", "river song", 3, "miss")
+		w.answer("ann-1", song)
+		w.answer("ann-2", file{name: "river-song-2"})
+		w.send("ann-2", engine.Outside, gnutella.AppendFrame(nil, kit.MUID(w.muid), gnutella.TypeHit, 3, 0, []byte("cut short")))
+		w.wait(10 * time.Second)
+		w.ask("ann-1", "river song", 3, "hit river-song/0")
+		w.ask("ann-3", "river song", 3, "hit river-song/2")
+		w.ask("ann-2", "river song", 3, "miss")
+	}
+}
+
+// A ledger is an outside policy that knows nothing of weights.
+type ledger struct {
+	gateway.Policy
+	hits map[string]int
+}
+
+func (l ledger) Added(key cachetable.Key)                   { l.hits[string(key.Text)] = 0 }
+func (l ledger) Heard(key cachetable.Key, _ cachetable.Hit) { l.hits[string(key.Text)]++ }
+
+func (l ledger) Removed(key cachetable.Key) {
+	if _, held := l.hits[string(key.Text)]; !held {
+		panic("removed twice")
+	}
+	delete(l.hits, string(key.Text))
+}
+
+func TestAnIndexHearsOnceOfEveryHitThatLeaves(t *testing.T) {
+	rules, index := kit.Must(engine.Profile("safe")), ledger{hits: map[string]int{}}
+	rules.Hits, rules.AnswerBytes = 10, 200
+	w := worldOf(t, engine.Config{Mode: engine.Forward, Rules: rules, Policy: index})
+	for n := range 100 {
+		w.ask("ann-1", fmt.Sprint(n), 3, "miss")
+		for range n % 7 {
+			w.answer("ann-1", song)
+		}
+		w.wait(time.Duration(n%5) * time.Minute / 4)
+		held, indexed := w.engine.Counters(w.now).Usage.Hits, 0
+		for _, hits := range index.hits {
+			indexed += hits
+		}
+		if indexed != held {
+			t.Fatalf("the index has %d hits, and the cache %d", indexed, held)
+		}
+	}
+}

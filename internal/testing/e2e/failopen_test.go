@@ -1,0 +1,190 @@
+//go:build linux
+
+package e2e
+
+import (
+	"bytes"
+	byteorder "encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
+)
+
+func TestFrozenInlineGatewayLetsLinksCross(t *testing.T) {
+	n := inlineNetwork(t)
+	g, neighbor := hijack(t, n), listenOutside(t, n, kit.OutsideIP)
+	inside, outside := expectCaching(t, n.Inside, neighbor)
+	g.signal(syscall.SIGSTOP)
+	frozen := time.Now()
+	// This one is held for the process, and crosses when its sender repeats it.
+	client, server := across(t, n.Inside, neighbor)
+	lateInside, lateOutside := kit.Link(t, client, server, true)
+	t.Log("crossed after", time.Since(frozen))
+	time.Sleep(time.Until(frozen.Add(3 * time.Second)))
+	expectRouted(t, n.Inside, neighbor)
+
+	g.signal(syscall.SIGCONT)
+	expectServed(inside, outside)
+	g.expectHandshakes("late=1 paused=1 taken=1")
+	expectUnserved(lateInside, lateOutside)
+	expectBulk(lateInside, lateOutside)
+	kit.Eventually(t, "it takes links again", func() bool {
+		client, server := across(t, n.Inside, neighbor)
+		kit.Link(t, client, server, true)
+		return g.status().Inline.Handshakes["taken"] > 1
+	})
+}
+
+func TestKillResetsBusyLinksWithNoWrongByte(t *testing.T) {
+	n := inlineNetwork(t)
+	n.Gateway.Sh(masquerade + ";" + statefulForward)
+	g := hijack(t, n)
+	var ends sync.WaitGroup
+	var received atomic.Int64
+	for _, ip := range []string{kit.OutsideIP, kit.OutsideIP6} {
+		inside, outside := expectCaching(t, n.Inside, listenOutside(t, n, ip))
+		expectBulk(inside, outside)
+		for _, end := range []kit.Peer{inside, outside} {
+			ends.Go(func() {
+				for i := 0; i < 5000 && end.Send(bulkyFrame(i)) == nil; i++ {
+					time.Sleep(time.Millisecond)
+				}
+			})
+			ends.Go(func() {
+				for i := 0; ; i++ {
+					f, err := end.Receive()
+					if err != nil {
+						// The writer may have been told of the reset instead.
+						if !errors.Is(err, syscall.ECONNRESET) && !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF) {
+							t.Errorf("ended with %v", err)
+						}
+						return
+					}
+					if received.Add(1); !bytes.Equal(f, bulkyFrame(i)) {
+						t.Errorf("frame %d is wrong", i)
+					}
+				}
+			})
+		}
+	}
+	kit.Eventually(t, "the links are busy", func() bool { return received.Load() > 100 })
+	g.kill()
+	call(t, n.Gateway, binary, "rules", "remove") // at once, as the service does
+	ends.Wait()
+}
+
+func TestKillResetsIdleLinksAtOnce(t *testing.T) {
+	eachMethod(t, func(t *testing.T, n kit.Network, method string) {
+		g := hijack(t, n, "--intercept", method)
+		inside, outside := expectCaching(t, n.Inside, listenOutside(t, n, kit.OutsideIP))
+		kit.Check(t, errors.Join(inside.Conn.(*net.TCPConn).SetKeepAlive(false), outside.Conn.(*net.TCPConn).SetKeepAlive(false)))
+		g.kill()
+		kit.ExpectReset(t, inside.Conn)
+		kit.ExpectReset(t, outside.Conn)
+	})
+}
+
+// Both ends miss the resets of the kill, and go on sending.
+func TestEndsThatMissedTheResetNeverMeet(t *testing.T) {
+	t.Parallel()
+	for name, kind := range map[string]lanKind{"plain": nil, "bridge": bridged, "no Ethernet header": tunneled} {
+		for _, then := range []string{"nothing", "a restart", "rules remove"} {
+			t.Run(fmt.Sprint(name, ", then ", then), func(t *testing.T) {
+				n := inlineNetwork(t)
+				if kind != nil {
+					replaceLAN(t, n, kind)
+				}
+				g := hijack(t, n)
+				var ends []kit.Peer
+				for _, ip := range []string{kit.OutsideIP, kit.OutsideIP6} {
+					inside, outside := expectCaching(t, n.Inside, listenOutside(t, n, ip))
+					ends = append(ends, inside, outside)
+				}
+				deafen := func(how string) {
+					for _, h := range []*kit.Host{n.Inside, n.Outside} {
+						h.Sh("for c in iptables ip6tables; do $c " + how + " INPUT -p tcp --tcp-flags RST RST -j DROP; done")
+					}
+				}
+				deafen("-A")
+				g.kill()
+				kit.Eventually(t, "the namespace is gone", func() bool { return !strings.Contains(n.Gateway.Sh("ip link"), "gwproxy0") })
+				var removal sync.WaitGroup
+				defer removal.Wait()
+				switch then {
+				case "a restart":
+					expectContains(t, hijack(t, n).log(), "an earlier run left")
+				case "rules remove":
+					deafen("-D")
+					removal.Go(func() { call(t, n.Gateway, binary, "rules", "remove") })
+					time.Sleep(time.Second) // by when it would be done, if it did not wait
+				}
+				ends = slices.DeleteFunc(ends, func(end kit.Peer) bool {
+					// A late acknowledgement may have drawn its reset already.
+					return errors.Is(end.Send(append(kit.Ping(1), bulkyFrame(1)[:3000]...)), syscall.ECONNRESET)
+				})
+				if then != "rules remove" {
+					deafen("-D")
+				}
+				for _, end := range ends {
+					kit.ExpectReset(t, end.Conn)
+				}
+			})
+		}
+	}
+}
+
+func TestFiltersAndCableAreRepaired(t *testing.T) {
+	n := inlineNetwork(t)
+	before := n.Gateway.Rules()
+	g, neighbor := hijack(t, n), listenOutside(t, n, kit.OutsideIP)
+	installed := n.Gateway.Rules()
+	for i, harm := range []string{"tc qdisc del dev lan clsact", "tc filter del dev lan egress", "ip link del gwproxy0", "ip link set gwproxy0 down"} {
+		inside, _ := expectCaching(t, n.Inside, neighbor)
+		n.Gateway.Sh(harm)
+		kit.Eventually(t, "the repair is counted", func() bool { return g.metric("gwproxy_rule_repairs_total") > float64(i) })
+		expectRules(t, n.Gateway, installed)
+		_ = inside.Send(kit.Ping(1)) // if it has not been reset yet, this brings that about
+		if f, err := inside.Receive(); !errors.Is(err, syscall.ECONNRESET) && !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF) {
+			t.Errorf("after %q, a link that can no longer be trusted got %x, %v", harm, f, err)
+		}
+	}
+	expectCaching(t, n.Inside, neighbor)
+	g.stop()
+	expectRules(t, n.Gateway, before)
+}
+
+func TestFloodsFillOnlyBoundedTables(t *testing.T) {
+	n := inlineNetwork(t)
+	g, neighbor := hijack(t, n, "--max-per-source", "20"), listenOutside(t, n, kit.OutsideIP)
+	inside, outside := expectCaching(t, n.Inside, neighbor)
+	pushedOutClient, pushedOutServer := across(t, n.Inside, neighbor)
+
+	var flood net.Conn
+	n.Inside.Do(func() { flood = kit.Must(net.Dial("ip4:tcp", kit.OutsideIP)) })
+	defer flood.Close()
+	syn := []byte("..\x00\x09\x00\x00\x00\x01\x00\x00\x00\x00\x50\x02\xff\xff\x00\x00\x00\x00") // with no checksum, so never answered
+	for port := range uint16(50_000) {
+		byteorder.BigEndian.PutUint16(syn, port)
+		kit.Write(t, flood, syn)
+	}
+	expectUnserved(kit.Link(t, pushedOutClient, pushedOutServer, true))
+	expectCaching(t, n.Inside, neighbor)
+
+	for range 100 {
+		client, server := across(t, n.Inside, neighbor)
+		kit.Cross(t, client, server, "GNUTELLA CONNECT, but no more")
+		kit.Cross(t, server, client, "so it is a tunnel")
+	}
+	g.expectHandshakes("declined=82 taken=20")
+	expectServed(inside, outside)
+}
