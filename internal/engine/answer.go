@@ -76,16 +76,6 @@ func (a *answering) serveOrCheck() Outcome {
 
 func (a *answering) canLearn() bool { return !a.in.Partial && a.link.listening() }
 
-// firstAnsweredOn returns the link on which some of the reply has answered this MUID, or nil.
-func (a *answering) firstAnsweredOn() *Link {
-	for _, s := range a.served {
-		if l := a.shard.engine.answeredOn(s.entry, a.query.MUID); l != nil {
-			return l
-		}
-	}
-	return nil
-}
-
 func (a *answering) isForeign(s served) bool { return s.entry.Key().Neighbor != a.neighbor.ID }
 
 func (a *answering) isOwn(s served) bool { return s.entry.Key().Equal(a.question.key) }

@@ -2,14 +2,11 @@ package engine
 
 import (
 	"bytes"
-	"encoding/binary"
-	"hash/maphash"
 	"math"
 	"slices"
 	"time"
 
 	"github.com/gwproxy/gwproxy/cachetable"
-	"github.com/gwproxy/gwproxy/cmt"
 	"github.com/gwproxy/gwproxy/gnutella"
 )
 
@@ -30,39 +27,6 @@ type asker struct {
 	link     uint32
 	minSpeed uint16
 	hops     uint8
-}
-
-func (n *notes) remember(a asker) {
-	switch {
-	case len(n.askers) == 1: // most entries that are used at all are used once
-		n.askers = slices.Grow(n.askers, rememberedAskers-1)
-	case len(n.askers) >= rememberedAskers:
-		n.askers = slices.Delete(n.askers, 0, 1)
-	}
-	n.askers = append(n.askers, a)
-}
-
-// answeredOn returns the link on which an entry has answered a MUID. The
-// neighbor too would drop a repeat, from any asker. But if the asker that got the
-// answer has left, the answer may have gone with it.
-func (e *Engine) answeredOn(en *entry, muid gnutella.MUID) *Link {
-	n := en.State.notes
-	if n == nil {
-		return nil
-	}
-	if n.waiting != nil {
-		for i := range n.waiting.joiners {
-			if j := &n.waiting.joiners[i]; j.muid == muid && j.on.listening() {
-				return j.on
-			}
-		}
-	}
-	for i := len(n.askers) - 1; i >= 0; i-- {
-		if n.askers[i].muid == muid {
-			return e.openLink(n.askers[i].link)
-		}
-	}
-	return nil
 }
 
 func (a *answering) asker(of *entry) asker {
@@ -129,22 +93,6 @@ func (l *Link) appendHit(dst []byte, hit cachetable.Hit, origin cachetable.Neigh
 	l.engine.noteAnswered(&l.ends[to], a.muid, now)
 	neighbor.shard.counters.Hits.To[to]++
 	return gnutella.AppendFrame(dst, a.muid, gnutella.TypeHit, replyTTL(a.hops), hit.Hops, hit.Payload)
-}
-
-// alreadyGiven reports whether an asker has had a hit for this MUID, from whichever entry, on
-// a link that is still open. If not, it now has.
-func (l *Link) alreadyGiven(hit cachetable.Hit, to Side, muid gnutella.MUID, now time.Time) bool {
-	given := l.ends[to.Other()].shard.given
-	if given == nil {
-		return false
-	}
-	key := cmt.Key{Neighbor: l.ends[to].host, MUID: muid}
-	binary.LittleEndian.PutUint64(key.MUID[:], binary.LittleEndian.Uint64(muid[:])^maphash.Bytes(l.engine.seed, hit.Payload))
-	if link := given.Get(key, now); link != nil && l.engine.openLink(*link) != nil {
-		return true
-	}
-	given.Add(key, l.id, now)
-	return false
 }
 
 func resultCount(hit cachetable.Hit) int { return int(hit.Payload[0]) }

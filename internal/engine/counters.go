@@ -1,10 +1,9 @@
 package engine
 
 import (
-	"errors"
+	"math"
 
 	"github.com/gwproxy/gwproxy/cachetable"
-	"github.com/gwproxy/gwproxy/gnutella"
 )
 
 // Outcome is what the cache made of a query.
@@ -30,9 +29,6 @@ const (
 	outcomes
 )
 
-// Bypasses lists the outcomes of queries that the cache could not consider.
-var Bypasses = []Outcome{OutOfBand, LastHop, Listing, Unknown, Unready}
-
 func (o Outcome) String() string {
 	return [...]string{
 		"unseen", "hit", "miss", "duplicate", "withheld", "joined", "rechecked", "held",
@@ -44,16 +40,6 @@ func (o Outcome) String() string {
 func (o Outcome) Saved() bool { return o == CacheHit || o == Joined }
 
 func (o Outcome) forwarded() bool { return !o.Saved() && o != Duplicate && o != Withheld && o != Held }
-
-func bypassFor(err error) Outcome {
-	switch {
-	case errors.Is(err, gnutella.ErrOutOfBand):
-		return OutOfBand
-	case errors.Is(err, gnutella.ErrListing):
-		return Listing
-	}
-	return Unknown
-}
 
 // Flow counts one kind of message by the [Side] that it came from or went to.
 type Flow struct{ From, To [2]uint64 }
@@ -113,4 +99,42 @@ func (c *Counters) add(other *Counters) {
 	c.Disagreements += other.Disagreements
 	c.Results += other.Results
 	c.Usage = cachetable.Usage{Entries: c.Usage.Entries + other.Usage.Entries, Hits: c.Usage.Hits + other.Usage.Hits, Bytes: c.Usage.Bytes + other.Usage.Bytes}
+}
+
+// A relayCost is, in reverse mode, what relaying a query put on the WAN: its frames' size, and
+// their [Arrival.Price].
+type relayCost struct{ bytes, price uint32 }
+
+// chargeWAN notes a frame that crossed the WAN because the inside servent is
+// relaying a query. Answering that query from the cache will save as much.
+func (l *Link) chargeWAN(in *Arrival) {
+	m := l.missOf(Inside, in)
+	if m == nil {
+		return
+	}
+	sum := func(a, b uint32) uint32 { return a + min(b, math.MaxUint32-a) }
+	m.relays = relayCost{sum(m.relays.bytes, uint32(len(in.Frame))), sum(m.relays.price, in.Price)}
+	if en := l.ends[Inside].shard.table.Resolve(m.entry, in.At); en != nil && (m.isSource || empty(en)) {
+		en.State.relays = m.relays
+	}
+}
+
+// count notes what has become of a query, once that is settled.
+func (l *Link) count(in *Arrival, v *Verdict) {
+	to := in.From.Other()
+	if v.Outcome == Held {
+		return
+	}
+	if v.Outcome != Unseen {
+		l.home.counters.Outcomes[v.Outcome]++
+	}
+	switch {
+	case v.Forward != nil:
+		l.home.counters.Queries.To[to]++
+		if to == Outside {
+			l.chargeWAN(in)
+		}
+	case to == Outside:
+		l.home.counters.WANBytesSaved += uint64(len(in.Frame))
+	}
 }

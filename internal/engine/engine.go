@@ -100,9 +100,6 @@ func New(c Config) *Engine {
 // name is a neighbor's, in the miss table and among the shards.
 func (e *Engine) name(n cachetable.Neighbor) uint64 { return maphash.Comparable(e.seed, n) }
 
-// Lifetime returns how long an answer is served.
-func (e *Engine) Lifetime() time.Duration { return e.Limits().Lifetime }
-
 // Limits returns those in force.
 func (e *Engine) Limits() cachetable.Limits {
 	e.shards[0].mu.Lock()

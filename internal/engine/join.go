@@ -87,17 +87,6 @@ func (a *answering) joinOrMiss() Outcome {
 	return Joined
 }
 
-// isPending reports whether this link has just carried the same question under the same MUID.
-// The hits to come are then the copy's too, and the neighbor would only drop it.
-func (l *Link) isPending(m *miss, q *question, now time.Time) bool {
-	e := l.engine
-	if !e.rules.Join || m.link != l.id || m.cut {
-		return false
-	}
-	en := l.ends[sideOf(q.key.Neighbor)].shard.table.Resolve(m.entry, now)
-	return en != nil && ageOf(en, now) < e.rules.Settle && en.Key().Equal(q.key)
-}
-
 func (s *shard) join(en *entry, j joiner) {
 	n := notesOf(en)
 	if n.waiting == nil {

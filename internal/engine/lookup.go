@@ -2,7 +2,6 @@ package engine
 
 import (
 	"github.com/gwproxy/gwproxy/cachetable"
-	"github.com/gwproxy/gwproxy/cmt"
 	"github.com/gwproxy/gwproxy/policy"
 )
 
@@ -71,13 +70,6 @@ func (c *lookup) Guess(a policy.Answer) {
 		c.guessed = true
 	}
 }
-
-func (c *lookup) CameFrom(n cachetable.Neighbor) bool {
-	m := c.shard.misses.Get(cmt.Key{Neighbor: c.shard.engine.name(n), MUID: c.query.MUID}, c.query.Now)
-	return m != nil && m.sender
-}
-
-func (c *lookup) AllowsSilence() bool { return c.shard.engine.mayMeetSilence(c.query.Hops) }
 
 func (c *lookup) Evict(key cachetable.Key) {
 	if found := c.shard.table.Get(key, c.query.Now); found != nil {

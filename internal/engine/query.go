@@ -25,58 +25,6 @@ func (l *Link) handleQuery(in *Arrival, v *Verdict) {
 	l.count(in, v)
 }
 
-// count notes what has become of a query, once that is settled.
-func (l *Link) count(in *Arrival, v *Verdict) {
-	to := in.From.Other()
-	if v.Outcome == Held {
-		return
-	}
-	if v.Outcome != Unseen {
-		l.home.counters.Outcomes[v.Outcome]++
-	}
-	switch {
-	case v.Forward != nil:
-		l.home.counters.Queries.To[to]++
-		if to == Outside {
-			l.chargeWAN(in)
-		}
-	case to == Outside:
-		l.home.counters.WANBytesSaved += uint64(len(in.Frame))
-	}
-}
-
-// causeOf returns the entry that is being recorded from the asker's answer to a query, or nil.
-func (l *Link) causeOf(in *Arrival) *entry {
-	if m := l.missOf(in.From, in); m != nil {
-		return l.ends[in.From].shard.table.Resolve(m.entry, in.At)
-	}
-	return nil
-}
-
-// noteSent remembers that the asker knows this MUID, and so will not answer it.
-// If the asker is relaying a query that the engine is recording, noteSent
-// returns that entry.
-func (l *Link) noteSent(in *Arrival) (cause *entry) {
-	if !l.engine.mode.Caches(in.From.Other()) {
-		return nil
-	}
-	s := l.ends[in.From].shard
-	key := l.ends[in.From].missKey(in.Frame.MUID())
-	m := s.misses.Get(key, in.At)
-	if m == nil {
-		s.misses.Add(key, miss{link: l.id, ttl: in.Frame.TTL(), sender: true}, in.At)
-		return nil
-	}
-	cause = s.table.Resolve(m.entry, in.At)
-	// Nobody sends a query back where it came from. So this one crossed ours on
-	// the wire, and ours will be dropped as a duplicate: that is no silence.
-	if cause != nil && m.link == l.id && empty(cause) {
-		s.table.Remove(cause)
-		return nil
-	}
-	return cause
-}
-
 // decide settles a query in a cached direction. It has been held unless h is nil.
 func (l *Link) decide(in *Arrival, q *question, cause *entry, h *held, v *Verdict) {
 	f := in.Frame

@@ -99,21 +99,6 @@ type Rules struct {
 	CacheOutOfBand bool
 }
 
-// SetLifetime makes a lifetime the bound on silence too.
-func (r *Rules) SetLifetime(lifetime time.Duration) {
-	r.Lifetime, r.EmptyLifetime, r.Keep = lifetime, 0, lifetime+max(lifetime, 5*time.Minute)
-}
-
-// SetRecall sets the share of results to keep. With 0, silence gets no longer life than hits.
-func (r *Rules) SetRecall(recall float64) {
-	if r.Recall = recall; recall == 0 {
-		r.SetLifetime(r.Lifetime)
-	}
-}
-
-// missAge is how long a MUID is remembered: the longest that a search runs.
-const missAge = 10 * time.Minute
-
 // Profile returns the rules that a profile's name stands for.
 func Profile(name string) (Rules, error) {
 	rules := Rules{

@@ -197,21 +197,6 @@ func (s *shard) take(a Copied, found [][]Result, now time.Time) bool {
 	return s.chargeNotes(en)
 }
 
-// forget keeps the fleet from bringing back what a purge has just removed.
-func (e *Engine) forget(n cachetable.Neighbor, now time.Time) {
-	if e.forgotten != nil {
-		e.forgotten.Add(n, now)
-	}
-}
-
-func (e *Engine) purgedSince(n cachetable.Neighbor, captured time.Time) bool {
-	if e.forgotten == nil {
-		return false
-	}
-	at, ok := e.forgotten.Peek(n)
-	return ok && !captured.After(at)
-}
-
 // Gossip gives a policy the other gateways' latest messages, and returns its own.
 // ok is false for a policy that has none.
 func (e *Engine) Gossip(heard map[string][]byte) (message []byte, ok bool) {

@@ -22,9 +22,9 @@ import (
 	"github.com/gwproxy/gwproxy/policy/uic"
 )
 
-// TestStories plays each file in testdata. testdata/README.md has the language.
+// TestStories plays each story. README.md has the language.
 func TestStories(t *testing.T) {
-	files, _ := filepath.Glob("testdata/*.story")
+	files, _ := filepath.Glob("*.story")
 	if len(files) == 0 {
 		t.Fatal("no stories")
 	}

@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"math"
 	"time"
 
 	"github.com/gwproxy/gwproxy/cachetable"
@@ -28,47 +27,6 @@ type recording struct {
 	outgrown  bool  // it lacks a result that no hit can add alone
 	witnesses uint8 // queries that count towards trusting its silence
 }
-
-// miss is what the miss table holds for a MUID that a neighbor knows.
-type miss struct {
-	entry    cachetable.Ref // zero if the query teaches nothing
-	link     uint32
-	relays   relayCost
-	minSpeed uint16 // the speed that was zeroed
-	comparison
-	ttl      uint8
-	isSource bool
-	sender   bool  // the neighbor has sent it, and not been sent it
-	drew     bool  // a hit has come
-	cut      bool  // its link was interrupted after it
-	earlier  chain // the query before it on that link
-}
-
-func empty(en *entry) bool { return len(en.Hits()) == 0 && !en.Spoiled() }
-
-func (e *Engine) settled(en *entry, now time.Time) bool {
-	return e.rules.Settle == 0 || now.UnixNano()-en.State.active >= int64(e.rules.Settle)
-}
-
-// ready reports whether an entry is complete and, if silent, confirmed.
-func (e *Engine) ready(en *entry, now time.Time) bool {
-	return !en.Spoiled() && e.settled(en, now) && !e.unconfirmed(en)
-}
-
-func (e *Engine) unconfirmed(en *entry) bool {
-	return empty(en) && en.State.witnesses < e.witnessesNeeded()
-}
-
-// Silence proves little: servents quietly drop what they take for a repeat.
-func (e *Engine) witnessesNeeded() uint8 {
-	if e.rules.ConfirmSilence {
-		return 2
-	}
-	return 1
-}
-
-// With hops 0 a person is waiting, and gtk-gnutella throttles a leaf's repeats.
-func (e *Engine) mayMeetSilence(hops uint8) bool { return hops > 0 || !e.rules.ConfirmSilence }
 
 // A lesson is a query that goes to a neighbor so that its hits fill or mend an entry.
 type lesson struct {
@@ -124,14 +82,6 @@ func (s *shard) learn(le lesson, now time.Time) miss {
 	return m
 }
 
-// send notes a query that leaves for a neighbor on this link.
-func (l *Link) send(neighbor *end, f gnutella.Frame, m miss, now time.Time) {
-	if m.link, m.ttl = l.id, f.TTL(); m.entry != (cachetable.Ref{}) {
-		m.earlier, neighbor.taught = neighbor.taught, chain{f.MUID(), true}
-	}
-	neighbor.shard.misses.Add(neighbor.missKey(f.MUID()), m, now)
-}
-
 func (l *Link) handleHit(in *Arrival, v *Verdict) {
 	e, f, to := l.engine, in.Frame, in.From.Other()
 	from, cached := &l.ends[in.From], e.mode.Caches(to)
@@ -167,15 +117,6 @@ func (l *Link) handleHit(in *Arrival, v *Verdict) {
 	}
 }
 
-// missOf returns what one end is known to know of an arrival's MUID, or nil.
-func (l *Link) missOf(side Side, in *Arrival) *miss {
-	if !l.engine.mode.Caches(side.Other()) {
-		return nil
-	}
-	n := &l.ends[side]
-	return n.shard.misses.Get(n.missKey(in.Frame.MUID()), in.At)
-}
-
 // record takes a hit into its query's entry, and reports whether the cache has already
 // given the asker all that it holds.
 func (l *Link) record(in *Arrival, m *miss) (had bool) {
@@ -209,48 +150,4 @@ func (l *Link) record(in *Arrival, m *miss) (had bool) {
 		s.unsettle(en, in.At)
 	}
 	return had
-}
-
-// overhear keeps a hit that the policy wants, as an entry that is complete at once.
-func (l *Link) overhear(in *Arrival) {
-	e, from := l.engine, &l.ends[in.From]
-	if from.gone {
-		return
-	}
-	text := e.eavesdropper.Overhear(&from.Peer, &l.ends[in.From.Other()].Peer, in.parsed, in.Frame.Hops())
-	key := cachetable.Key{Text: text, Neighbor: from.ID}
-	if text == nil || from.shard.table.Get(key, in.At) != nil {
-		return
-	}
-	if en := from.shard.add(&key, in.At); en != nil {
-		en.State.active, en.State.asked = in.At.Add(-e.rules.Settle).UnixNano(), in.At.UnixNano()
-		if from.shard.store(en, cachetable.Hit{Payload: in.Frame.Payload(), Hops: in.Frame.Hops()}, in.results) && e.forgotten != nil {
-			from.shard.offer(&from.shard.outbox, en)
-		}
-	}
-}
-
-// unsettle restarts an entry's wait.
-func (s *shard) unsettle(en *entry, now time.Time) {
-	if en.State.active = now.UnixNano(); s.engine.forgotten != nil && en.Key().Edition == 0 {
-		s.offer(&s.outbox, en)
-	}
-}
-
-// A relayCost is, in reverse mode, what relaying a query put on the WAN: its frames' size, and
-// their [Arrival.Price].
-type relayCost struct{ bytes, price uint32 }
-
-// chargeWAN notes a frame that crossed the WAN because the inside servent is
-// relaying a query. Answering that query from the cache will save as much.
-func (l *Link) chargeWAN(in *Arrival) {
-	m := l.missOf(Inside, in)
-	if m == nil {
-		return
-	}
-	sum := func(a, b uint32) uint32 { return a + min(b, math.MaxUint32-a) }
-	m.relays = relayCost{sum(m.relays.bytes, uint32(len(in.Frame))), sum(m.relays.price, in.Price)}
-	if en := l.ends[Inside].shard.table.Resolve(m.entry, in.At); en != nil && (m.isSource || empty(en)) {
-		en.State.relays = m.relays
-	}
 }
