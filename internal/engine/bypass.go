@@ -6,6 +6,8 @@ import (
 	"github.com/gwproxy/gwproxy/gnutella"
 )
 
+// Some queries cross untouched, and the policy never sees them.
+
 // Bypasses lists the outcomes of queries that the cache could not consider.
 var Bypasses = []Outcome{OutOfBand, LastHop, Listing, Unknown, Unready}
 
@@ -17,4 +19,15 @@ func bypassFor(err error) Outcome {
 		return Listing
 	}
 	return Unknown
+}
+
+// An inside servent sends a query with TTL 1 no further, so it costs the WAN nothing more, and
+// most queries are of that kind.
+func isLastHop(in *Arrival) bool {
+	return in.Frame.TTL() == 0 || in.Frame.TTL() == 1 && in.From == Outside
+}
+
+func (l *Link) unready(in *Arrival) bool {
+	asker, neighbor := &l.ends[in.From], &l.ends[in.From.Other()]
+	return asker.gone || neighbor.gone || neighbor.unheard || !l.routesSteady(neighbor, in.At)
 }

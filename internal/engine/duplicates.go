@@ -11,6 +11,8 @@ import (
 	"github.com/gwproxy/gwproxy/gnutella"
 )
 
+// A servent answers a MUID once, however many links bring it, and so does the cache.
+
 func (n *notes) remember(a asker) {
 	switch {
 	case len(n.askers) == 1: // most entries that are used at all are used once

@@ -34,22 +34,16 @@ func (l *Link) read(in *Arrival) (q question, bypass Outcome) {
 	if err != nil || !f.Whole() {
 		return q, Unknown
 	}
-	if speed, ok := query.MinSpeed(); ok && (neighbor.Legacy || !rules.LegacySpeedOnly) {
-		q.minSpeed, query.Flags = speed, [2]byte{}
-	}
+	q.minSpeed = rules.takeSpeed(&query, neighbor)
 	key, err := query.AppendVariant(asker.scratch[:0])
 	if errors.Is(err, gnutella.ErrOutOfBand) && l.repliesGoInside(in) {
-		asker.inBand = query.AppendInBand(asker.inBand[:0])
-		query, _ = gnutella.ParseQuery(asker.inBand)
+		q.inBand = asker.makeInBand(&query)
 		key, err = query.AppendVariant(asker.scratch[:0])
-		q.inBand = asker.inBand
 	}
 	if err != nil {
 		return q, bypassFor(err)
 	}
-	// An inside servent sends a query with TTL 1 no further, so it costs the WAN
-	// nothing more, and most queries are of that kind.
-	if f.TTL() == 0 || f.TTL() == 1 && in.From == Outside {
+	if isLastHop(in) {
 		return q, LastHop
 	}
 	variant := len(key)

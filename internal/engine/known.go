@@ -8,6 +8,9 @@ import (
 	"github.com/gwproxy/gwproxy/gnutella"
 )
 
+// A neighbor answers a MUID that it knows in part or not at all. The cache can neither learn from
+// that nor stand in for it, so the miss table has each MUID that a neighbor has sent or been sent.
+
 // missAge is how long a MUID is remembered: the longest that a search runs.
 const missAge = 10 * time.Minute
 
@@ -78,4 +81,19 @@ func (l *Link) causeOf(in *Arrival) *entry {
 func (c *lookup) CameFrom(n cachetable.Neighbor) bool {
 	m := c.shard.misses.Get(cmt.Key{Neighbor: c.shard.engine.name(n), MUID: c.query.MUID}, c.query.Now)
 	return m != nil && m.sender
+}
+
+// decideKnown settles a query whose neighbor knows its MUID.
+func (l *Link) decideKnown(in *Arrival, q *question, m *miss, wasHeld bool, v *Verdict) {
+	further := in.Frame.TTL() > m.ttl
+	if further { // and its rounds' hits cannot be told apart
+		m.ttl = in.Frame.TTL()
+		l.ends[in.From.Other()].shard.stopRecording(m, in.At)
+	}
+	if v.Outcome != Unseen {
+		return
+	}
+	if v.Outcome = Miss; l.isPending(m, q, in.At) || wasHeld && (!further || m.sender) {
+		v.Outcome, v.Forward = Duplicate, nil
+	}
 }

@@ -57,21 +57,10 @@ func (s *shard) learn(le lesson, now time.Time) miss {
 		le.seconded = le.seconded || wasSilent
 	case !empty(en) && !le.served:
 		return miss{}
-	case !empty(en):
-	case !witness:
-	case e.rules.Recall > 0 && e.settled(en, now):
-		// A silence that is asked about again stands or falls by the new query.
-		if s.table.Renew(en, now); !le.served {
-			en.State.witnesses = min(en.State.witnesses, e.witnessesNeeded()-1)
-		}
+	case empty(en) && witness:
+		s.doubtSilence(en, &le, now)
 	}
-	if le.seconded || le.served && le.against == nil { // a silence was inferred
-		en.State.witnesses = max(en.State.witnesses, e.witnessesNeeded()-1)
-	}
-	if e.unconfirmed(en) && witness {
-		en.State.witnesses++
-		s.unsettle(en, now)
-	}
+	s.countWitness(en, &le, now)
 	if witness || !empty(en) || en.State.asked == 0 {
 		s.followLineage(en, le.muid, now)
 		en.State.asked, en.State.own.risk, en.State.own.uses = now.UnixNano(), 0, 0

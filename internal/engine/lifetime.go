@@ -2,6 +2,8 @@ package engine
 
 import "time"
 
+// An answer's lifetime runs from its first query, and no use renews it. The table ends it.
+
 // SetLifetime makes a lifetime the bound on silence too.
 func (r *Rules) SetLifetime(lifetime time.Duration) {
 	r.Lifetime, r.EmptyLifetime, r.Keep = lifetime, 0, lifetime+max(lifetime, 5*time.Minute)

@@ -6,6 +6,8 @@ import (
 	"github.com/gwproxy/gwproxy/cachetable"
 )
 
+// A neighbor's answers go when its last link does, or when its QRP table changes.
+
 // purge removes a neighbor's answers. If they are known to be stale, the fleet's are too.
 func (l *Link) purge(neighbor *end, remove func(*table, cachetable.Neighbor) bool, stale bool, now time.Time) {
 	if e := l.engine; e.rules.Purge && neighbor.shard != nil {

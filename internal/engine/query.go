@@ -27,28 +27,13 @@ func (l *Link) handleQuery(in *Arrival, v *Verdict) {
 
 // decide settles a query in a cached direction. It has been held unless h is nil.
 func (l *Link) decide(in *Arrival, q *question, cause *entry, h *held, v *Verdict) {
-	f := in.Frame
-	asker, neighbor := &l.ends[in.From], &l.ends[in.From.Other()]
+	f, neighbor := in.Frame, &l.ends[in.From.Other()]
 	s := neighbor.shard
-	if v.Outcome == Unseen && (asker.gone || neighbor.gone || neighbor.unheard || !l.routesSteady(neighbor, in.At)) {
+	if v.Outcome == Unseen && l.unready(in) {
 		v.Outcome = Unready
 	}
-
-	// A neighbor answers a MUID that it knows in part or not at all. The cache
-	// can neither learn from that nor stand in for it.
-	key := neighbor.missKey(f.MUID())
-	if m := s.misses.Get(key, in.At); m != nil {
-		further := f.TTL() > m.ttl
-		if further {
-			// The search goes further, and its rounds' hits cannot be told apart.
-			m.ttl = f.TTL()
-			s.stopRecording(m, in.At)
-		}
-		if v.Outcome == Unseen {
-			if v.Outcome = Miss; l.isPending(m, q, in.At) || h != nil && (!further || m.sender) {
-				v.Outcome, v.Forward = Duplicate, nil
-			}
-		}
+	if m := s.misses.Get(neighbor.missKey(f.MUID()), in.At); m != nil {
+		l.decideKnown(in, q, m, h != nil, v)
 		return
 	}
 

@@ -2,6 +2,8 @@ package engine
 
 import "github.com/gwproxy/gwproxy/gnutella"
 
+// A query goes on as it came, but for its speed, its out-of-band flags, and a TTL that the policy keeps.
+
 // asked returns a query as the neighbor must get it for its hits to teach: in-band, and for
 // all speeds.
 func (q *question) asked(f gnutella.Frame, ttl uint8) gnutella.Frame {

@@ -2,6 +2,8 @@ package engine
 
 import "time"
 
+// Hits trickle in, so an answer is served only once none has come for a while.
+
 func (e *Engine) settled(en *entry, now time.Time) bool {
 	return e.rules.Settle == 0 || now.UnixNano()-en.State.active >= int64(e.rules.Settle)
 }

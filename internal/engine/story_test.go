@@ -30,6 +30,10 @@ func TestStories(t *testing.T) {
 	}
 	for _, file := range files {
 		name := strings.TrimSuffix(filepath.Base(file), ".story")
+		rule, _, _ := strings.Cut(name, "-")
+		if _, err := os.Stat(rule + ".go"); err != nil {
+			t.Errorf("%s has no rule beside it: %v", file, err)
+		}
 		t.Run(name+"/plain", func(t *testing.T) { playStory(t, file, false) })
 		t.Run(name+"/sharded", func(t *testing.T) { playStory(t, file, true) })
 	}
