@@ -16,6 +16,7 @@ import (
 	"github.com/gwproxy/gwproxy/internal/engine"
 	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 	"github.com/gwproxy/gwproxy/internal/testing/testkit/cost"
+	"github.com/gwproxy/gwproxy/internal/testing/world"
 	"github.com/gwproxy/gwproxy/policy/gateway"
 )
 
@@ -35,32 +36,32 @@ func TestEveryPolicyStaysWithinTheCachesSize(t *testing.T) {
 		}
 		return text.String()
 	}
-	loads := map[string]func(*world){
-		"answers over their size": func(w *world) {
+	loads := map[string]func(*world.World){
+		"answers over their size": func(w *world.World) {
 			for n := range 2000 {
-				w.ask("ann-1", fmt.Sprint("text ", n), 3, "miss")
+				w.Ask("ann-1", fmt.Sprint("text ", n), 3, "miss")
 				for part := range 3 {
-					w.answer("ann-1", file{name: fmt.Sprint("name ", n, "-", part, ",", strings.Repeat("x", 45_000))})
+					w.Answer("ann-1", world.File{Name: fmt.Sprint("name ", n, "-", part, ",", strings.Repeat("x", 45_000))})
 				}
 			}
 		},
-		"names of many words": func(w *world) {
+		"names of many words": func(w *world.World) {
 			for n := range 8000 {
-				w.ask("ann-1", fmt.Sprint("text ", n), 3, "miss")
-				w.answer("ann-1", file{name: words(n, 20)})
-				w.send("ann-1", engine.Inside, file{name: words(-n, 20)}.hit(0))
+				w.Ask("ann-1", fmt.Sprint("text ", n), 3, "miss")
+				w.Answer("ann-1", world.File{Name: words(n, 20)})
+				w.Send("ann-1", engine.Inside, world.File{Name: words(-n, 20)}.Hit(0))
 			}
 		},
-		"short answers": func(w *world) {
+		"short answers": func(w *world.World) {
 			for n := range 12_000 {
-				w.ask("ann-1", fmt.Sprint("text ", n), 3, "miss")
-				w.answer("ann-1", file{name: fmt.Sprint(n)})
+				w.Ask("ann-1", fmt.Sprint("text ", n), 3, "miss")
+				w.Answer("ann-1", world.File{Name: fmt.Sprint(n)})
 			}
 		},
-		"long questions": func(w *world) {
+		"long questions": func(w *world.World) {
 			for n := range 3000 {
-				w.ask("ann-1", fmt.Sprint(n, strings.Repeat("q", 4000)), 3, "miss")
-				w.answer("ann-1", file{name: "a"})
+				w.Ask("ann-1", fmt.Sprint(n, strings.Repeat("q", 4000)), 3, "miss")
+				w.Answer("ann-1", world.File{Name: "a"})
 			}
 		},
 	}
@@ -69,9 +70,9 @@ func TestEveryPolicyStaysWithinTheCachesSize(t *testing.T) {
 			rules, o := kit.Must(engine.Profile("safe")), Defaults()
 			rules.Bytes, rules.Misses, rules.Settle, o.Fleet, o.Group = size, 100, 0, true, 0
 			before := liveHeap()
-			w := worldOf(t, kit.Must(Setup(engine.Both, name, "safe", rules, o)).Config)
+			w := world.New(t, kit.Must(Setup(engine.Both, name, "safe", rules, o)).Config)
 			play(w)
-			if grown, charged := liveHeap()-before, w.engine.Counters(w.now).Usage.Bytes; grown > size*11/10 || charged > size {
+			if grown, charged := liveHeap()-before, w.Engine.Counters(w.Now).Usage.Bytes; grown > size*11/10 || charged > size {
 				t.Errorf("%s, %s: the heap grew by %d, and %d were charged", name, load, grown, charged)
 			}
 			runtime.KeepAlive(w)
@@ -83,17 +84,17 @@ func TestANeighborOfManyNamesLeavesInLinearTime(t *testing.T) {
 	for _, name := range []string{"locaware", "superpeer"} {
 		w := newWorld(t, name, nil)
 		for n := range 30_000 {
-			w.ask("ann-1", fmt.Sprint("text ", n), 3, "miss")
-			w.answer("ann-1", file{name: fmt.Sprint("the river song number ", n)})
-			w.send("ann-1", engine.Inside, file{name: fmt.Sprint("the paper kite number ", n)}.hit(0))
+			w.Ask("ann-1", fmt.Sprint("text ", n), 3, "miss")
+			w.Answer("ann-1", world.File{Name: fmt.Sprint("the river song number ", n)})
+			w.Send("ann-1", engine.Inside, world.File{Name: fmt.Sprint("the paper kite number ", n)}.Hit(0))
 		}
 		// Taken against building the index, which is linear on any machine.
-		w.wait(time.Minute)
-		leaving := cost.Time(func() { w.link("ann-1").Close(w.now) })
+		w.Wait(time.Minute)
+		leaving := cost.Time(func() { w.Link("ann-1").Close(w.Now) })
 		adding := cost.Time(func() {
 			for n := range 30_000 {
-				w.ask("ann-2", fmt.Sprint("text ", n), 3, "miss")
-				w.answer("ann-2", file{name: fmt.Sprint("the river song number ", n)})
+				w.Ask("ann-2", fmt.Sprint("text ", n), 3, "miss")
+				w.Answer("ann-2", world.File{Name: fmt.Sprint("the river song number ", n)})
 			}
 		})
 		if leaving > 2*adding {
@@ -105,15 +106,15 @@ func TestANeighborOfManyNamesLeavesInLinearTime(t *testing.T) {
 func TestAMalformedHitSpoilsOnlyItsOwnNeighborsAnswer(t *testing.T) {
 	for _, name := range []string{"uic", "dicas", "superpeer", "locaware"} {
 		w := newWorld(t, name, nil)
-		w.ask("ann-1", "river song", 3, "miss")
-		w.again("ann-2", "river song", 3, "miss")
-		w.answer("ann-1", song)
-		w.answer("ann-2", file{name: "river-song-2"})
-		w.send("ann-2", engine.Outside, gnutella.AppendFrame(nil, kit.MUID(w.muid), gnutella.TypeHit, 3, 0, []byte("cut short")))
-		w.wait(10 * time.Second)
-		w.ask("ann-1", "river song", 3, "hit river-song/0")
-		w.ask("ann-3", "river song", 3, "hit river-song/2")
-		w.ask("ann-2", "river song", 3, "miss")
+		w.Ask("ann-1", "river song", 3, "miss")
+		w.Again("ann-2", "river song", 3, "miss")
+		w.Answer("ann-1", song)
+		w.Answer("ann-2", world.File{Name: "river-song-2"})
+		w.Send("ann-2", engine.Outside, gnutella.AppendFrame(nil, kit.MUID(w.MUID), gnutella.TypeHit, 3, 0, []byte("cut short")))
+		w.Wait(10 * time.Second)
+		w.Ask("ann-1", "river song", 3, "hit river-song/0")
+		w.Ask("ann-3", "river song", 3, "hit river-song/2")
+		w.Ask("ann-2", "river song", 3, "miss")
 	}
 }
 
@@ -136,14 +137,14 @@ func (l ledger) Removed(key cachetable.Key) {
 func TestAnIndexHearsOnceOfEveryHitThatLeaves(t *testing.T) {
 	rules, index := kit.Must(engine.Profile("safe")), ledger{hits: map[string]int{}}
 	rules.Hits, rules.AnswerBytes = 10, 200
-	w := worldOf(t, engine.Config{Mode: engine.Forward, Rules: rules, Policy: index})
+	w := world.New(t, engine.Config{Mode: engine.Forward, Rules: rules, Policy: index})
 	for n := range 100 {
-		w.ask("ann-1", fmt.Sprint(n), 3, "miss")
+		w.Ask("ann-1", fmt.Sprint(n), 3, "miss")
 		for range n % 7 {
-			w.answer("ann-1", song)
+			w.Answer("ann-1", song)
 		}
-		w.wait(time.Duration(n%5) * time.Minute / 4)
-		held, indexed := w.engine.Counters(w.now).Usage.Hits, 0
+		w.Wait(time.Duration(n%5) * time.Minute / 4)
+		held, indexed := w.Engine.Counters(w.Now).Usage.Hits, 0
 		for _, hits := range index.hits {
 			indexed += hits
 		}
