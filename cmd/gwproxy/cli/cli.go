@@ -1,4 +1,8 @@
-// Package cli is the gwproxy program.
+// Package cli is the whole gwproxy program, for a module that adds a policy of its own:
+//
+//	func main() { cli.Main(cli.WithPolicy("mine", func() policy.Policy { return mine{} })) }
+//
+// Every command that takes --policy then offers it.
 package cli
 
 import (
@@ -12,8 +16,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/gwproxy/gwproxy/internal/engine/policies"
 	"github.com/gwproxy/gwproxy/internal/live/daemon"
 	"github.com/gwproxy/gwproxy/internal/live/handover"
+	"github.com/gwproxy/gwproxy/policy"
 )
 
 // Exit statuses.
@@ -27,11 +33,29 @@ type wrongCall struct{ error }
 
 func wrongCallf(format string, args ...any) error { return wrongCall{fmt.Errorf(format, args...)} }
 
-// Main runs it.
-func Main() {
-	if !handover.ServeAsLauncher() {
-		os.Exit(execute(context.Background(), os.Args[1:], os.Stdout, os.Stderr))
+// Option adds to the program.
+type Option struct{ apply func() error }
+
+// WithPolicy offers a policy under a name. build is called once for each cache, and must return
+// a new one each time if the policy has any state.
+func WithPolicy(name string, build func() policy.Policy) Option {
+	return Option{func() error { return policies.Add(name, build) }}
+}
+
+// Main runs the command that the process's arguments name, and exits. A gateway starts the
+// program again for an upgrade, so main should do little before this.
+func Main(options ...Option) {
+	if handover.ServeAsLauncher() {
+		os.Exit(0)
 	}
+	for _, o := range options {
+		if err := o.apply(); err != nil {
+			handover.Fail(err.Error())
+			fmt.Fprintln(os.Stderr, "gwproxy:", err)
+			os.Exit(exitFailure)
+		}
+	}
+	os.Exit(execute(context.Background(), os.Args[1:], os.Stdout, os.Stderr))
 }
 
 func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {

@@ -12,7 +12,7 @@ import (
 
 // choices are the values that the shell offers, by flag.
 var choices = map[string][]string{
-	"mode": {"forward", "reverse", "both"}, "policy": policies.Names(), "profile": {"safe", "paper"},
+	"mode": {"forward", "reverse", "both"}, "profile": {"safe", "paper"},
 	"intercept": {"auto", "inline", "tproxy", "redirect", "none"}, "hijack": {"out", "in", "both"}, "iptables": {"auto", "nft", "legacy"},
 	"ports": {"6346", "any"}, "admin": {defaultAdmin, "off"}, "recall": {"0.99", "off"}, "out-of-band": {"pass", "cache"},
 	"replacement": {"mixed", "lru", "lfu"}, "group": {"all"},
@@ -46,6 +46,8 @@ func valuesOf(f *pflag.Flag) []string {
 	switch {
 	case f.Value.Type() == "bool":
 		return []string{"true", "false"}
+	case f.Name == "policy":
+		return policies.Names()
 	case f.Name == "interface":
 		return interfaceNames()
 	case f.Name == "inside":
