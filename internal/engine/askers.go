@@ -87,7 +87,7 @@ func (l *Link) appendHit(dst []byte, hit cachetable.Hit, origin cachetable.Neigh
 			return dst
 		}
 	}
-	if l.alreadyGiven(hit, to, a.muid, now) {
+	if !l.give(hit.Payload, to, a.muid, now) {
 		return dst
 	}
 	l.engine.noteAnswered(&l.ends[to], a.muid, now)

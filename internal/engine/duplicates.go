@@ -6,7 +6,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/cmt"
 	"github.com/gwproxy/gwproxy/gnutella"
 )
@@ -46,20 +45,20 @@ func (e *Engine) answeredOn(en *entry, muid gnutella.MUID) *Link {
 	return nil
 }
 
-// alreadyGiven reports whether an asker has had a hit for this MUID, from whichever entry, on
-// a link that is still open. If not, it now has.
-func (l *Link) alreadyGiven(hit cachetable.Hit, to Side, muid gnutella.MUID, now time.Time) bool {
+// give notes that an asker gets a hit for a MUID. It reports false if it has had it before, from
+// the network or any entry, on a link that is still open.
+func (l *Link) give(payload []byte, to Side, muid gnutella.MUID, now time.Time) bool {
 	given := l.ends[to.Other()].shard.given
 	if given == nil {
-		return false
-	}
-	key := cmt.Key{Neighbor: l.ends[to].host, MUID: muid}
-	binary.LittleEndian.PutUint64(key.MUID[:], binary.LittleEndian.Uint64(muid[:])^maphash.Bytes(l.engine.seed, hit.Payload))
-	if link := given.Get(key, now); link != nil && l.engine.openLink(*link) != nil {
 		return true
 	}
+	key := cmt.Key{Neighbor: l.ends[to].host, MUID: muid}
+	binary.LittleEndian.PutUint64(key.MUID[:], binary.LittleEndian.Uint64(muid[:])^maphash.Bytes(l.engine.seed, payload))
+	if link := given.Get(key, now); link != nil && l.engine.openLink(*link) != nil {
+		return false
+	}
 	given.Add(key, l.id, now)
-	return false
+	return true
 }
 
 // firstAnsweredOn returns the link on which some of the reply has answered this MUID, or nil.

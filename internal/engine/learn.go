@@ -102,6 +102,7 @@ func (l *Link) handleHit(in *Arrival, v *Verdict) {
 		from.shard.countResults(from.peer, len(in.results))
 		if len(in.results) > 0 {
 			e.noteAnswered(&l.ends[to], f.MUID(), in.At)
+			l.give(f.Payload(), to, f.MUID(), in.At) // a late copy of the query must not get it again
 		}
 	}
 }

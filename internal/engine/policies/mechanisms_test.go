@@ -315,3 +315,12 @@ func TestAnAskerGetsAHitOnceFromTwoEntries(t *testing.T) {
 	w.Ask("ann-1", "first", 3, "hit river-song/0")
 	w.Again("ann-2", "first", 3, "hit")
 }
+
+func TestLateCopyOfAQueryIsNotServedWhatItDrew(t *testing.T) {
+	for _, name := range []string{"uic", "dicas", "superpeer", "locaware"} {
+		w := newWorld(t, name, nil)
+		w.Teach("river song", song)
+		w.Again("ann-2", "river song", 3, "hit")
+		w.Ask("ann-2", "river song", 3, "hit river-song/2")
+	}
+}
