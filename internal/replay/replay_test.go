@@ -76,7 +76,7 @@ func newConversation(client, server string, on *tape) *conversation {
 	c.seq = [2]uint32{uint32(len(on.segments)) << 12, 7}
 	c.packet(0, capture.Segment{SYN: true})
 	c.packet(1, capture.Segment{SYN: true, ACK: true})
-	c.say(0, []byte("GNUTELLA CONNECT/0.6\r\nX-Ultrapeer: True\r\n\r\n"))
+	c.say(0, []byte("GNUTELLA CONNECT/0.6\r\nX-Ultrapeer: True\r\nListen-IP: 10.0.0.1:6346\r\n\r\n"))
 	c.say(1, []byte("GNUTELLA/0.6 200 OK\r\nX-Ultrapeer: True\r\n\r\n"))
 	c.say(0, []byte("GNUTELLA/0.6 200 OK\r\n\r\n"))
 	return c

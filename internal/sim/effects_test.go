@@ -27,8 +27,11 @@ var effects = map[string][]string{
 		"dicas_traffic_vs_uic one_more_step_traffic_vs_uic",
 	},
 	"superpeer": {"one_level_hit_ratio mixed_hit_ratio", "lru_mean_file_hit_ratio mixed_mean_file_hit_ratio", "mixed_unfound lfu_unfound"},
-	"tptc":      {"uniform_leaf_cache_cut uniform_traffic_cut gaussian_traffic_cut pareto_traffic_cut", "binary_pareto_traffic_cut pareto_traffic_cut", "tptc_churn_loss leaf_cache_churn_loss"},
-	"locaware":  {"locaware_download_distance dicas_download_distance", "locaware_traffic dicas_traffic"},
+	"tptc": {
+		"uniform_leaf_cache_cut uniform_traffic_cut gaussian_traffic_cut pareto_traffic_cut", "binary_pareto_traffic_cut pareto_traffic_cut", "tptc_churn_loss leaf_cache_churn_loss",
+		"alone_uniform_traffic_cut uniform_traffic_cut", "uniform_leaf_cache_cut ancestors_uniform_traffic_cut uniform_traffic_cut",
+	},
+	"locaware": {"locaware_download_distance dicas_download_distance", "locaware_traffic dicas_traffic"},
 }
 
 func TestExperimentsAreSeededAndShowTheirEffects(t *testing.T) {

@@ -273,6 +273,26 @@ func TestPoliciesCooperate(t *testing.T) {
 	})
 }
 
+func TestDiCASPushesAFileToItsGroupWithinASite(t *testing.T) {
+	t.Parallel()
+	store, group := "redis://"+kit.NewRedis(t, "--port").Address, dicas.Group([]byte("river song"), 3)
+	at := func(site string, group int) (m, another member) {
+		neighbor := kit.Listen(t, "127.0.0.1:0")
+		m = join(t, store, neighbor, "--policy", "dicas", "--push", "--withhold", "--site", site, "--group", fmt.Sprint(group%3))
+		from := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.IPv4(127, 0, 0, 2)}}
+		another.gateway = m.gateway
+		another.inside, another.outside = kit.Link(t, kit.Must(from.Dial("tcp", m.listen)), kit.Accept(t, neighbor), true)
+		return m, another
+	}
+	owner, _ := at("north", group+1)
+	_, asker := at("north", group)
+	_, stranger := at("south", group)
+	owner.inside.Tell(owner.outside, sizedHit(1, "River_Song.ogg"))
+	kit.Eventually(t, "the file is pushed", func() bool { return owner.events("published") > 0 })
+	asker.expectAnswer(2, "river song", "River_Song.ogg")
+	stranger.inside.Tell(stranger.outside, kit.Query(3, "river song"))
+}
+
 func TestFindOnALoneGateway(t *testing.T) {
 	t.Parallel()
 	g, far := relay(t, "--settle", "0s")

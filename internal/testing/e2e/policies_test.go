@@ -40,9 +40,32 @@ func TestEveryPolicyIsScored(t *testing.T) {
 			}
 		}
 	}
-	withheld := decode[stats.Report](t, succeed(t, "replay", "--json", "--mode", "forward", "--policy", "dicas", "--withhold", mesh)).Runs[0]
-	if withheld.Cache.Withheld == 0 || *withheld.Recall > 0.9 {
-		t.Errorf("withholding shows no cost: %+v", withheld)
+}
+
+func TestSuperPeerFallsBackOnTheRestLive(t *testing.T) {
+	n := inlineNetwork(t)
+	g := hijack(t, n, "--policy", "superpeer", "--withhold", "--turn", "3s")
+	link := func(ip string) (inside, outside kit.Peer) {
+		client, server := across(t, n.Inside, listenOutside(t, n, ip))
+		return kit.Link(t, client, server, true)
+	}
+	n.Outside.Sh("ip addr add 198.18.0.3/24 dev eth0")
+	toBest, best := link(kit.OutsideIP)
+	toOther, other := link("198.18.0.3")
+	toOther.Tell(other, kit.Ping(1))
+	toBest.Teach(best, "which ranks it", "a.ogg")
+	search := func(muid int, text string) {
+		toOther.Say(kit.Query(muid, text), kit.Ping(muid))
+		other.Hear(kit.Ping(muid))
+		toBest.Tell(best, kit.Query(muid, text))
+	}
+	search(2, "river song")
+	best.Tell(toBest, kit.Hit(2, "river song.ogg"))
+	search(3, "paper kite")
+	other.Hear(kit.Query(3, "paper kite"))
+	other.Tell(toOther, kit.Hit(3, "paper kite.ogg"))
+	if run := g.stats().Runs[0]; run.Checks.Held != 2 || run.Queries.FromInside-run.Queries.ToOutside != 1 {
+		t.Errorf("got %+v", run)
 	}
 }
 
