@@ -15,6 +15,7 @@ const (
 	filled                // or spoiled
 	outlived              // only its State is kept
 	stages
+	gone = stages // it has left the table
 )
 
 // KeepOutlived lets entries stay for [Limits.Keep] when their lifetime ends, without their
@@ -24,11 +25,11 @@ func (t *Table[S]) KeepOutlived(keep func(*Entry[S]) (bytes int, worthIt bool)) 
 
 // Latest returns the entry under key, live or outlived, or nil.
 func (t *Table[S]) Latest(key Key, now time.Time) *Entry[S] {
-	e := t.find(&key, t.hash(&key))
+	e, _ := t.find(&key)
 	if e == nil {
 		return nil
 	}
-	if t.unlessGone(e, now); e.family == nil {
+	if t.unlessGone(e, now); e.stage == gone {
 		return nil
 	}
 	return e
@@ -44,7 +45,7 @@ func (t *Table[S]) Outlive(e *Entry[S]) {
 // Renew starts the lifetime of a live entry with no hits again, and makes it up to date.
 func (t *Table[S]) Renew(e *Entry[S], now time.Time) {
 	if t.Holds(e) && e.stage == unfilled {
-		e.captured, e.generation = now, e.family.generation
+		e.captured, e.generation = now.UnixNano(), e.family.generation
 		t.byAge[unfilled].renew(&t.ageLinks, e.ref.slot)
 	}
 }
@@ -57,21 +58,22 @@ func (t *Table[S]) Outdate(n Neighbor) bool {
 	if f == nil {
 		return false
 	}
-	if f.generation++; f.filled.size > 0 && !slices.Contains(t.outdated, f) {
+	if f.generation++; f.filled.Len() > 0 && !slices.Contains(t.outdated, f) {
 		t.outdated = append(t.outdated, f)
 	}
-	return f.filled.size > 0
+	return f.filled.Len() > 0
 }
 
 func (t *Table[S]) sweepOutdated() (work int) {
-	e := t.entry(t.outdated[0].filled.oldest)
-	if e == nil || !e.Outdated() {
-		t.outdated = slices.Delete(t.outdated, 0, 1)
-		return 1
+	if oldest := t.outdated[0].filled.Front(); oldest != nil {
+		if e := oldest.Value.(*Entry[S]); e.Outdated() {
+			work = e.Work()
+			t.outlive(e, Removed)
+			return work
+		}
 	}
-	work = e.Work()
-	t.outlive(e, Removed)
-	return work
+	t.outdated = slices.Delete(t.outdated, 0, 1)
+	return 1
 }
 
 // NextExpiry returns when [Table.Expire] next has something to free, in Unix nanoseconds.
@@ -99,8 +101,7 @@ func (t *Table[S]) end(e *Entry[S]) int64 {
 	case outlived:
 		limit = t.limits.Keep
 	}
-	captured := e.captured.UnixNano()
-	return captured + min(int64(limit), math.MaxInt64-1-max(captured, 0))
+	return e.captured + min(int64(limit), math.MaxInt64-1-max(e.captured, 0))
 }
 
 // ExpireSome is a slice of [Table.Expire], and reports whether there is more to do.
@@ -135,7 +136,7 @@ func (t *Table[S]) unlessGone(e *Entry[S], now time.Time) *Entry[S] {
 	default:
 		return e
 	}
-	if e.family != nil && now.UnixNano() >= t.end(e) {
+	if e.stage != gone && now.UnixNano() >= t.end(e) {
 		t.drop(e, Expired)
 	}
 	return nil
@@ -151,25 +152,16 @@ func (t *Table[S]) outlive(e *Entry[S], why Reason) {
 		t.left(e, why)
 	}
 	bytes, worthIt := t.keep(e)
-	t.charge(e, -len(e.hits), min(e.emptyBytes()+bytes-e.bytes, 0))
-	if e.hits, e.payloads = nil, 0; !worthIt {
+	t.charge(e, -len(e.Hits()), min(e.emptyBytes()+bytes-int(e.bytes), 0))
+	if e.freeHits(); !worthIt {
 		t.drop(e, why)
 	}
 }
 
 func (t *Table[S]) setStage(e *Entry[S], s stage) {
-	if e.stage == s {
-		return
-	}
-	t.leaveStage(e)
-	e.stage = s
-	if t.byAge[s].push(&t.ageLinks, e.ref.slot); s == filled {
-		e.family.filled.push(&t.filledLinks, e.ref.slot)
-	}
-}
-
-func (t *Table[S]) leaveStage(e *Entry[S]) {
-	if t.byAge[e.stage].remove(&t.ageLinks, e.ref.slot); e.stage == filled {
-		e.family.filled.remove(&t.filledLinks, e.ref.slot)
+	if e.stage != s {
+		t.byAge[e.stage].remove(&t.ageLinks, e.ref.slot)
+		t.byAge[s].push(&t.ageLinks, e.ref.slot)
+		e.stage = s
 	}
 }

@@ -1,7 +1,10 @@
 package cachetable
 
 import (
+	"bytes"
+	"container/list"
 	"time"
+	"unsafe"
 
 	"github.com/gwproxy/gwproxy/gnutella"
 )
@@ -27,22 +30,77 @@ type Entry[S any] struct {
 	// and what it points to by [Table.Charge].
 	State S
 
-	hash       uint32
+	// Most entries never have a hit, so each byte here counts.
 	ref        Ref
-	captured   time.Time
-	used       int64 // Unix nanoseconds
-	hits       []Hit
-	payloads   int // bytes, as they are on the wire
-	bytes      int // charged to the table
-	spoiled    bool
-	wanted     bool // since it last had a second chance
-	stage      stage
+	captured   int64   // Unix nanoseconds
+	used       int64   // likewise
+	family     *family // its neighbor's entries
+	extra      *extra  // nil until it is needed
+	hash       uint32
 	generation uint32 // its family's, when it was captured
+	bytes      int32  // charged to the table
+	stage      stage
+	spoiled    bool
+	wanted     bool  // since it last had a second chance
+	keySize    uint8 // of what is in shortKey; 0 for a long one
+	shortKey   [shortKeySize]byte
+}
 
-	family *family // its neighbor's entries; nil once it has left
-	key    Key
+// shortKeySize has room for some thirty bytes of text.
+const shortKeySize = 40
 
-	answered *answers // nil until Remember is called
+// An extra is what few entries have.
+type extra struct {
+	hits     []Hit
+	payloads int // bytes, as they are on the wire
+	longKey  packedKey
+	filled   *list.Element // its place in its family, while it has hits
+	answered *answers      // nil until Remember is called
+}
+
+func (e *Entry[S]) more() *extra {
+	if e.extra == nil {
+		e.extra = new(extra)
+	}
+	return e.extra
+}
+
+func (e *Entry[S]) setKey(k packedKey) {
+	if len(k) > shortKeySize {
+		e.more().longKey = bytes.Clone(k)
+	} else {
+		e.keySize = uint8(copy(e.shortKey[:], k))
+	}
+}
+
+func (e *Entry[S]) key() packedKey {
+	if e.keySize == 0 {
+		return e.extra.longKey
+	}
+	return e.shortKey[:e.keySize]
+}
+
+// emptyBytes is what the entry is charged for as long as it is in the table.
+func (e *Entry[S]) emptyBytes() int {
+	size := int(unsafe.Sizeof(*e)) + indexBytes
+	if e.keySize == 0 {
+		size += int(unsafe.Sizeof(extra{})) + cap(e.extra.longKey)
+	}
+	return size
+}
+
+// freeHits leaves the table's accounts to the caller.
+func (e *Entry[S]) freeHits() {
+	x := e.extra
+	if x == nil {
+		return
+	}
+	if x.filled != nil {
+		e.family.filled.Remove(x.filled)
+	}
+	if x.hits, x.payloads, x.filled = nil, 0, nil; x.longKey == nil && x.answered == nil {
+		e.extra = nil
+	}
 }
 
 type answers struct {
@@ -56,28 +114,39 @@ type answer struct {
 }
 
 // Key returns the question.
-func (e *Entry[S]) Key() Key { return e.key }
+func (e *Entry[S]) Key() Key { return e.key().unpack(e.family.neighbor) }
 
 // Ref returns a reference for [Table.Resolve].
 func (e *Entry[S]) Ref() Ref { return e.ref }
 
 // Hits returns the answer, in order of arrival.
-func (e *Entry[S]) Hits() []Hit { return e.hits }
+func (e *Entry[S]) Hits() []Hit {
+	if e.extra == nil {
+		return nil
+	}
+	return e.extra.hits
+}
 
 // Captured returns the time from which the entry's lifetime runs.
-func (e *Entry[S]) Captured() time.Time { return e.captured }
+func (e *Entry[S]) Captured() time.Time {
+	epoch := e.family.epoch
+	return epoch.Add(time.Duration(e.captured - epoch.UnixNano()))
+}
 
 // LastUse returns when the entry was added or last looked up, in Unix nanoseconds.
 func (e *Entry[S]) LastUse() int64 { return e.used }
 
 // Work is a measure of how long it takes to read or to remove the entry.
-func (e *Entry[S]) Work() int { return 1 + len(e.hits) + (e.payloads+len(e.key.Text))/512 }
+func (e *Entry[S]) Work() int {
+	if e.extra == nil {
+		return 1
+	}
+	return 1 + len(e.extra.hits) + (e.extra.payloads+len(e.extra.longKey))/512
+}
 
 // Backdate moves the capture time back to t, if that is earlier.
 func (e *Entry[S]) Backdate(t time.Time) {
-	if t.Before(e.captured) {
-		e.captured = t
-	}
+	e.captured = min(e.captured, t.UnixNano())
 }
 
 // Spoiled reports whether the entry is known to lack part of its answer. It
@@ -91,23 +160,25 @@ func (e *Entry[S]) Outlived() bool { return e.stage == outlived }
 // its capture.
 func (e *Entry[S]) Outdated() bool { return e.generation != e.family.generation }
 
-// Remember notes that the entry answered a query. It keeps the last ten, in 208 bytes
+// Remember notes that the entry answered a query. It keeps the last ten, in some 300 bytes
 // that are not charged to the table.
 func (e *Entry[S]) Remember(muid gnutella.MUID, asker uint32) {
-	if e.answered == nil {
-		e.answered = new(answers)
+	if e.more().answered == nil {
+		e.extra.answered = new(answers)
 	}
-	e.answered.last[e.answered.count%remembered] = answer{muid, asker}
-	e.answered.count++
+	a := e.extra.answered
+	a.last[a.count%remembered] = answer{muid, asker}
+	a.count++
 }
 
 // Answered returns who last got the entry as the answer to muid.
 func (e *Entry[S]) Answered(muid gnutella.MUID) (asker uint32, ok bool) {
-	if e.answered == nil {
+	if e.extra == nil || e.extra.answered == nil {
 		return 0, false
 	}
-	for back := range min(e.answered.count, remembered) {
-		if a := &e.answered.last[(e.answered.count-1-back)%remembered]; a.muid == muid {
+	all := e.extra.answered
+	for back := range min(all.count, remembered) {
+		if a := &all.last[(all.count-1-back)%remembered]; a.muid == muid {
 			return a.asker, true
 		}
 	}

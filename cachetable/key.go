@@ -31,10 +31,8 @@ type Key struct {
 	Edition uint8
 }
 
-// Equal reports whether k and other name the same question.
-func (k Key) Equal(other Key) bool { return k.equal(&other) }
-
-func (k *Key) equal(o *Key) bool {
+// Equal reports whether k and o name the same question.
+func (k Key) Equal(o Key) bool {
 	return k.TTL == o.TTL && k.Hops == o.Hops && k.Role == o.Role && k.Edition == o.Edition &&
 		k.Neighbor == o.Neighbor && k.Asker == o.Asker && bytes.Equal(k.Text, o.Text) && bytes.Equal(k.Variant, o.Variant)
 }
@@ -74,15 +72,34 @@ func ParseKey(p []byte) (k Key, ok bool) {
 }
 
 // Clone returns a key that shares no memory with k.
-func (k Key) Clone() Key { return k.cloneInto(nil) }
-
-// cloneInto puts Text and then Variant in room, if that is about the right size.
-func (k Key) cloneInto(room []byte) Key {
-	const slack = 32
-	if size := len(k.Text) + len(k.Variant); cap(room) <= size || cap(room) > size+2*slack {
-		room = make([]byte, 0, (size+slack)/slack*slack)
-	}
-	both := append(append(room[:0], k.Text...), k.Variant...)
+func (k Key) Clone() Key {
+	both := append(append(make([]byte, 0, len(k.Text)+len(k.Variant)+1), k.Text...), k.Variant...)
 	k.Text, k.Variant = both[:len(k.Text)], both[len(k.Text):]
+	return k
+}
+
+// A packedKey is all of a key but its neighbor: the lengths of the text and the variant, those
+// two, the four small fields and any asker. Two are equal only if their keys are.
+type packedKey []byte
+
+func (k *Key) pack(room []byte) packedKey {
+	p := binary.AppendUvarint(binary.AppendUvarint(room[:0], uint64(len(k.Text))), uint64(len(k.Variant)))
+	p = append(append(append(p, k.Text...), k.Variant...), k.TTL, k.Hops, byte(k.Role), k.Edition)
+	if k.Asker != (netip.AddrPort{}) {
+		p, _ = k.Asker.AppendBinary(p) // never fails
+	}
+	return p
+}
+
+// unpack returns a key that shares p's memory.
+func (p packedKey) unpack(neighbor Neighbor) (k Key) {
+	text, n := binary.Uvarint(p)
+	variant, m := binary.Uvarint(p[n:])
+	p = p[n+m:]
+	k.Text, k.Variant, p = p[:text], p[text:text+variant:text+variant], p[text+variant:]
+	k.Neighbor, k.TTL, k.Hops, k.Role, k.Edition = neighbor, p[0], p[1], gnutella.Role(p[2]), p[3]
+	if asker := p[4:]; len(asker) > 0 {
+		_ = k.Asker.UnmarshalBinary(asker) // our own
+	}
 	return k
 }

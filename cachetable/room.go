@@ -1,6 +1,7 @@
 package cachetable
 
 import (
+	"container/list"
 	"math"
 	"time"
 
@@ -9,13 +10,15 @@ import (
 
 // A family is one neighbor's entries, the oldest first but for second chances.
 type family struct {
-	list
-	usage    [2]int // by Resource
+	order
+	neighbor Neighbor
+	epoch    time.Time // its entries' times are made from this one, and so have its zone
+	usage    [2]int    // by Resource
 	shares   [2]shares.Share[*family]
 	disowned bool
 
-	filled     list   // those that have hits
-	generation uint32 // times outdated
+	filled     list.List // those that have hits
+	generation uint32    // times outdated
 }
 
 // Resource is one of the two things that a table can run out of.
@@ -30,17 +33,14 @@ const (
 // maxChances bounds the second chances that one eviction hands out.
 const maxChances = 32
 
-func (t *Table[S]) familyOf(n Neighbor) *family {
-	f := t.byNeighbor[n]
-	if f == nil {
-		f = &family{}
-		f.shares[HitRoom].Holder, f.shares[ByteRoom].Holder, t.byNeighbor[n] = f, f, f
-	}
+func (t *Table[S]) newFamily(n Neighbor, now time.Time) *family {
+	f := &family{neighbor: n, epoch: now}
+	f.shares[HitRoom].Holder, f.shares[ByteRoom].Holder, t.byNeighbor[n] = f, f, f
 	return f
 }
 
 func (t *Table[S]) charge(e *Entry[S], hits, bytes int) {
-	e.bytes += bytes
+	e.bytes += int32(bytes)
 	t.usage.Hits += hits
 	t.usage.Bytes += bytes
 	for r, change := range [2]int{HitRoom: hits, ByteRoom: bytes} {
@@ -54,7 +54,11 @@ func (t *Table[S]) charge(e *Entry[S], hits, bytes int) {
 // Charge counts more memory, which the caller holds for e, against the byte budget until e
 // is spoiled or leaves. That may make e itself give way.
 func (t *Table[S]) Charge(e *Entry[S], bytes int) {
-	if t.Holds(e) {
+	switch {
+	case !t.Holds(e):
+	case bytes > maxEntryBytes-int(e.bytes):
+		t.drop(e, Evicted)
+	default:
 		t.charge(e, 0, bytes)
 		t.makeRoom()
 	}

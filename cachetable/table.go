@@ -16,9 +16,11 @@ package cachetable
 
 import (
 	"bytes"
+	"container/list"
 	"encoding/binary"
 	"hash/maphash"
 	"iter"
+	"math"
 	"slices"
 	"time"
 	"unsafe"
@@ -27,9 +29,15 @@ import (
 	"github.com/gwproxy/gwproxy/internal/base/shares"
 )
 
-// indexBytes is what an entry costs beyond its own size: its slot, links and index
-// cells at their lowest load, and the allocator's rounding.
-const indexBytes = 128
+// indexBytes is what an entry costs beyond its own size: its slot, its three links, and index
+// cells at their mean load.
+const indexBytes = 8 + 3*8 + 16
+
+// maxEntryBytes is the most that one entry can be charged.
+const maxEntryBytes = math.MaxInt32
+
+// filledBytes is what the first hit adds.
+const filledBytes = int(unsafe.Sizeof(extra{}) + unsafe.Sizeof(list.Element{}))
 
 const maxSpare = 32
 
@@ -72,19 +80,20 @@ type Table[S any] struct {
 
 	// A general LRU library allocates a node for each entry and looks keys up in a
 	// map. Slots, an index and lists serve 1.7 times as many queries.
-	slots                 paged[*Entry[S]]
-	freeSlot              uint32
-	index                 hashindex.Index
-	byUse                 list
-	byAge                 [stages]list
-	byNeighbor            map[Neighbor]*family
-	holders               [2]shares.Ranking[*family] // by Resource
-	disowned              []*family                  // with entries still to be freed
-	outdated              []*family                  // with hits still to be freed
-	useLinks, familyLinks links
-	ageLinks, filledLinks links
-	seed                  maphash.Seed
-	serial                uint32
+	slots              paged[*Entry[S]]
+	freeSlot           uint32
+	index              hashindex.Index
+	byUse              order
+	byAge              [stages]order
+	byNeighbor         map[Neighbor]*family
+	holders            [2]shares.Ranking[*family] // by Resource
+	disowned           []*family                  // with entries still to be freed
+	outdated           []*family                  // with hits still to be freed
+	useLinks, ageLinks links
+	familyLinks        links
+	packed             packedKey // room for the key that is being looked for
+	seed               maphash.Seed
+	serial             uint32
 	// spare holds a few entries that have left. A full table drops one for each that
 	// it adds, and reusing them all but stops the garbage collector.
 	spare    []*Entry[S]
@@ -105,7 +114,6 @@ func (t *Table[S]) newSlot() uint32 {
 	t.useLinks.grow()
 	t.familyLinks.grow()
 	t.ageLinks.grow()
-	t.filledLinks.grow()
 	return t.slots.len - 1
 }
 
@@ -122,7 +130,7 @@ func (t *Table[S]) entry(slot uint32) *Entry[S] { return *t.slots.at(slot) }
 
 // Get returns the live entry under key, or nil, and marks it as used.
 func (t *Table[S]) Get(key Key, now time.Time) *Entry[S] {
-	e := t.find(&key, t.hash(&key))
+	e, _ := t.find(&key)
 	if e == nil || e.stage == outlived {
 		return nil
 	}
@@ -144,26 +152,29 @@ func (t *Table[S]) Resolve(ref Ref, now time.Time) *Entry[S] {
 func (t *Table[S]) Add(key Key, now time.Time) *Entry[S] {
 	const someWork = 32
 	t.expire(now, someWork)
-	hash := t.hash(&key)
-	if old := t.find(&key, hash); old != nil {
+	old, hash := t.find(&key)
+	if old != nil {
 		t.drop(old, Removed)
 	}
+	f := t.byNeighbor[key.Neighbor]
 	// Twice, so that a family shrinks to a limit that has been lowered.
 	for range 2 {
-		if f := t.byNeighbor[key.Neighbor]; f != nil && t.limits.NeighborEntries > 0 && f.size >= t.limits.NeighborEntries {
+		if f != nil && t.limits.NeighborEntries > 0 && f.size >= t.limits.NeighborEntries {
 			t.thin(f)
 		}
 	}
-	e := t.blank(&key)
-	if e.emptyBytes() > t.limits.Bytes {
+	e := t.blank()
+	if e.setKey(t.packed); e.emptyBytes() > min(t.limits.Bytes, maxEntryBytes) {
 		return nil
 	}
+	if f == nil || f.size == 0 {
+		f = t.newFamily(key.Neighbor, now)
+	}
 	t.serial = max(t.serial+1, 1)
-	e.hash, e.ref, e.captured, e.used = hash, Ref{t.takeSlot(), t.serial}, now, now.UnixNano()
+	e.hash, e.ref, e.captured, e.used = hash, Ref{t.takeSlot(), t.serial}, now.UnixNano(), now.UnixNano()
 	*t.slots.at(e.ref.slot) = e
-	e.family = t.familyOf(key.Neighbor)
-	e.generation = e.family.generation
-	e.family.push(&t.familyLinks, e.ref.slot)
+	e.family, e.generation = f, f.generation
+	f.push(&t.familyLinks, e.ref.slot)
 	t.byAge[unfilled].push(&t.ageLinks, e.ref.slot)
 	t.byUse.push(&t.useLinks, e.ref.slot)
 	t.index.Insert(hash, int(e.ref.slot))
@@ -182,15 +193,20 @@ func (t *Table[S]) Append(e *Entry[S], hit Hit) bool {
 		return false
 	}
 	hit.Payload = bytes.Clone(hit.Payload)
-	hits := append(e.hits, hit) //nolint:gocritic // kept only if it fits
-	cost := cap(hit.Payload) + (cap(hits)-cap(e.hits))*int(unsafe.Sizeof(hit))
-	if e.payloads+len(hit.Payload) > t.limits.AnswerBytes || len(hits) > t.limits.Hits || e.bytes+cost > t.limits.Bytes {
+	x := e.more()
+	hits := append(x.hits, hit) //nolint:gocritic // kept only if it fits
+	cost := cap(hit.Payload) + (cap(hits)-cap(x.hits))*int(unsafe.Sizeof(hit))
+	if len(hits) == 1 {
+		cost += filledBytes
+	}
+	if x.payloads+len(hit.Payload) > t.limits.AnswerBytes || len(hits) > t.limits.Hits || int(e.bytes)+cost > min(t.limits.Bytes, maxEntryBytes) {
 		t.Spoil(e)
 		return false
 	}
-	e.hits = hits
+	if x.hits, x.payloads = hits, x.payloads+len(hit.Payload); x.filled == nil {
+		x.filled = e.family.filled.PushBack(e)
+	}
 	t.setStage(e, filled)
-	e.payloads += len(hit.Payload)
 	t.charge(e, 1, cost)
 	t.byUse.renew(&t.useLinks, e.ref.slot) // so that room is made at the others' cost
 	t.makeRoom()
@@ -203,9 +219,10 @@ func (t *Table[S]) Spoil(e *Entry[S]) {
 	if !t.Holds(e) {
 		return
 	}
-	t.charge(e, -len(e.hits), e.emptyBytes()-e.bytes)
-	e.hits, e.payloads, e.spoiled = nil, 0, true
+	t.charge(e, -len(e.Hits()), e.emptyBytes()-int(e.bytes))
 	t.setStage(e, filled)
+	e.spoiled = true
+	e.freeHits()
 }
 
 // Remove takes e out of the table, if it is there.
@@ -237,67 +254,53 @@ func (t *Table[S]) SetLimits(limits Limits) {
 // Usage returns what the table holds.
 func (t *Table[S]) Usage() Usage { return t.usage }
 
-// blank returns an entry that holds only a copy of key.
-func (t *Table[S]) blank(key *Key) *Entry[S] {
+func (t *Table[S]) blank() *Entry[S] {
 	if len(t.spare) == 0 {
-		return &Entry[S]{key: key.Clone()}
+		return new(Entry[S])
 	}
 	e := t.spare[len(t.spare)-1]
-	t.spare = t.spare[:len(t.spare)-1]
-	var zero S
-	e.State, e.payloads, e.bytes, e.spoiled, e.wanted, e.stage, e.answered = zero, 0, 0, false, false, unfilled, nil
-	e.key = key.cloneInto(e.key.Text)
+	*e, t.spare = Entry[S]{}, t.spare[:len(t.spare)-1]
 	return e
 }
 
-func (t *Table[S]) find(key *Key, hash uint32) *Entry[S] {
-	slot, _ := t.index.Find(hash, func(slot int) bool { return t.entry(uint32(slot)).key.equal(key) })
-	return t.entry(uint32(slot))
-}
-
-func (t *Table[S]) hash(key *Key) uint32 {
-	var room [128]byte
-	neighbor, asker := key.Neighbor.Addr.Addr().As16(), key.Asker.Addr().As16()
-	all := append(append(room[:0], neighbor[:]...), asker[:]...)
-	all = binary.LittleEndian.AppendUint16(binary.LittleEndian.AppendUint16(all, key.Neighbor.Addr.Port()), key.Asker.Port())
-	all = append(all, key.TTL, key.Hops, key.Edition, byte(key.Role), byte(len(key.Text)), 0)
-	if key.Neighbor.Inside {
-		all[len(all)-1] = 1
-	}
-	if len(key.Text)+len(key.Variant) > cap(all)-len(all) {
-		return uint32(maphash.Bytes(t.seed, all) ^ maphash.Bytes(t.seed, key.Text)*3 ^ maphash.Bytes(t.seed, key.Variant)*5)
-	}
-	return uint32(maphash.Bytes(t.seed, append(append(all, key.Text...), key.Variant...)))
+// find returns the entry under key, or nil, and leaves the key in t.packed.
+func (t *Table[S]) find(key *Key) (_ *Entry[S], hash uint32) {
+	neighbor := key.Neighbor.Addr.Addr().As16()
+	packed := key.pack(t.packed)
+	whole := binary.LittleEndian.AppendUint16(append(packed, neighbor[:]...), key.Neighbor.Addr.Port())
+	t.packed, hash = whole[:len(packed)], uint32(maphash.Bytes(t.seed, whole))
+	slot, _ := t.index.Find(hash, func(slot int) bool {
+		e := t.entry(uint32(slot))
+		return bytes.Equal(e.key(), packed) && e.family.neighbor == key.Neighbor
+	})
+	return t.entry(uint32(slot)), hash
 }
 
 // Holds reports whether e is still in the table, and not outlived.
-func (t *Table[S]) Holds(e *Entry[S]) bool { return e.family != nil && e.stage != outlived }
+func (t *Table[S]) Holds(e *Entry[S]) bool { return e.stage < outlived && e.family != nil }
 
 func (t *Table[S]) drop(e *Entry[S], why Reason) {
 	t.index.Remove(e.hash, int(e.ref.slot))
 	t.byUse.remove(&t.useLinks, e.ref.slot)
 	*t.slots.at(e.ref.slot), t.useLinks.at(e.ref.slot).older, t.freeSlot = nil, t.freeSlot, e.ref.slot
-	if t.leaveStage(e); e.stage != outlived {
+	if t.byAge[e.stage].remove(&t.ageLinks, e.ref.slot); e.stage != outlived {
 		t.usage.Entries--
 	}
-	t.charge(e, -len(e.hits), -e.bytes)
+	t.charge(e, -len(e.Hits()), -int(e.bytes))
 	if f := e.family; f.size == 1 {
 		t.holders[HitRoom].Remove(&f.shares[HitRoom])
 		if t.holders[ByteRoom].Remove(&f.shares[ByteRoom]); f.disowned {
 			t.disowned = slices.DeleteFunc(t.disowned, func(other *family) bool { return other == f })
 		} else {
-			delete(t.byNeighbor, e.key.Neighbor)
+			delete(t.byNeighbor, f.neighbor)
 		}
 	}
 	e.family.remove(&t.familyLinks, e.ref.slot)
 	if t.left != nil && e.stage != outlived {
 		t.left(e, why)
 	}
-	if e.hits, e.family = nil, nil; len(t.spare) < maxSpare {
+	if e.stage = gone; len(t.spare) < maxSpare {
 		t.spare = append(t.spare, e)
 	}
-}
-
-func (e *Entry[S]) emptyBytes() int {
-	return int(unsafe.Sizeof(*e)) + indexBytes + cap(e.key.Text)
+	e.freeHits()
 }

@@ -9,6 +9,8 @@ import (
 
 	"go.uber.org/goleak"
 	"pgregory.net/rapid"
+
+	"github.com/gwproxy/gwproxy/gnutella"
 )
 
 var (
@@ -49,6 +51,33 @@ func TestTableCopiesWhatItKeeps(t *testing.T) {
 	if e := table.Get(key("a"), start); e == nil || string(e.Hits()[0].Payload) != "hit" {
 		t.Errorf("got %+v", e)
 	}
+}
+
+func TestAnyKeyComesBackAsItWent(t *testing.T) {
+	askers := []netip.AddrPort{{}, netip.AddrPortFrom(netip.Addr{}, 1)}
+	for _, asker := range []string{"192.0.2.1:1", "[::ffff:192.0.2.1]:1", "[fe80::1%lan]:1", "[fe80::1]:1"} {
+		askers = append(askers, netip.MustParseAddrPort(asker))
+	}
+	bytesOf, small := rapid.OneOf(rapid.SliceOfN(rapid.ByteMax(1), 0, 2), rapid.SliceOfN(rapid.Byte(), 25, 300)), rapid.ByteMax(1)
+	keys := rapid.Custom(func(t *rapid.T) Key {
+		return Key{
+			Text: bytesOf.Draw(t, "text"), Variant: bytesOf.Draw(t, "variant"), Asker: rapid.SampledFrom(askers).Draw(t, "asker"),
+			Neighbor: Neighbor{Addr: rapid.SampledFrom(askers).Draw(t, "neighbor"), Inside: rapid.Bool().Draw(t, "inside")},
+			TTL:      small.Draw(t, "ttl"), Hops: small.Draw(t, "hops"), Role: gnutella.Role(small.Draw(t, "role")), Edition: small.Draw(t, "edition"),
+		}
+	})
+	rapid.Check(t, func(t *rapid.T) {
+		table, now := New[int](roomy, nil), time.Now().In(time.FixedZone("east", 3600))
+		all := rapid.SliceOfDistinct(keys, func(k Key) string { return string(k.Append(nil)) }).Draw(t, "keys")
+		for i, k := range all {
+			table.Add(k, now.Add(time.Duration(i))).State = i
+		}
+		for i, k := range all {
+			if e := table.Get(k, now); e.State != i || !e.Key().Equal(k) || e.Captured() != now.Add(time.Duration(i)) { //nolint:staticcheck // the zone too
+				t.Fatalf("%+v came back as %+v, of %v", k, e.Key(), e.Captured())
+			}
+		}
+	})
 }
 
 func TestRefDoesNotFindASuccessor(t *testing.T) {
@@ -121,7 +150,7 @@ func TestAccountsBalanceAndEndAtZero(t *testing.T) {
 		}
 		t.Repeat(map[string]func(*rapid.T){
 			"add": func(t *rapid.T) {
-				k := key(rapid.StringMatching("[abc]").Draw(t, "text"))
+				k := key(rapid.StringMatching("[abc]|a{50}").Draw(t, "text"))
 				k.Neighbor = neighbor(rapid.IntRange(0, 1).Draw(t, "neighbor"))
 				if e := table.Add(k, now); e != nil {
 					held[e], ever = true, append(ever, e)
@@ -140,11 +169,11 @@ func TestAccountsBalanceAndEndAtZero(t *testing.T) {
 			"": func(t *rapid.T) {
 				want := Usage{Entries: len(held)}
 				for e := range held {
-					want.Hits += len(e.hits)
-					want.Bytes += e.bytes
+					want.Hits += len(e.Hits())
+					want.Bytes += int(e.bytes)
 				}
 				for slot := table.byAge[outlived].newest; slot != 0; slot = table.ageLinks.at(slot).older {
-					want.Bytes += table.entry(slot).bytes
+					want.Bytes += int(table.entry(slot).bytes)
 				}
 				if got := table.Usage(); got != want || got.Hits > limits.Hits || got.Bytes > limits.Bytes {
 					t.Fatalf("usage %+v, entries add up to %+v", got, want)
@@ -153,7 +182,7 @@ func TestAccountsBalanceAndEndAtZero(t *testing.T) {
 		})
 		table.RemoveNeighbor(neighbor(0))
 		for e := range held {
-			if e.key.Neighbor == neighbor(0) {
+			if e.Key().Neighbor == neighbor(0) {
 				t.Fatal("entry outlived its neighbor")
 			}
 		}

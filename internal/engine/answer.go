@@ -54,7 +54,8 @@ func (a *answering) conclude(action policy.Action) Outcome {
 // serveOrCheck lets the reply stand for the neighbor's if it is trusted and no recheck is due.
 func (a *answering) serveOrCheck() Outcome {
 	e, j := a.shard.engine, a.believe()
-	due := e.rules.Rechecks && j.standing != unfounded && e.due(j.entry, j.schedule, a.in.At)
+	defer a.shard.chargeNotes(j.entry)
+	due := e.rules.Rechecks && j.standing != unfounded && e.due(j.entry, j.schedule(), a.in.At)
 	if j.standing == trusted && (!due || !a.canLearn()) {
 		if a.save(j); a.repeat {
 			return Duplicate
@@ -68,7 +69,7 @@ func (a *answering) serveOrCheck() Outcome {
 		a.makeWay(j)
 		return a.joinOrMiss()
 	}
-	j.schedule.rechecked(due)
+	j.schedule().rechecked(due)
 	a.lesson.served = true
 	a.reply()
 	return Rechecked
@@ -116,7 +117,7 @@ func (a *answering) ownIsSpoiled() bool {
 // save replies in place of the neighbor. What is saved going out is the query's own hits;
 // coming in, the cost of relaying it.
 func (a *answering) save(j judgement) {
-	if j.schedule.risk = j.risk; a.shard.tally != nil {
+	if j.schedule().risk = j.risk; a.shard.tally != nil {
 		a.shard.tally.cells[j.cell].served++
 	}
 	start, relays := len(a.frames), a.served[0].entry.State.relays

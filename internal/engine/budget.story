@@ -16,7 +16,7 @@ ann>hub query 5 "a" => hit a.ogg
 ann>hub query 6 "b" => miss
 
 # The byte budget counts empty entries too.
-cache paper forward bytes=1200
+cache paper forward bytes=500
 inside ann
 outside hub
 link ann hub

@@ -19,15 +19,23 @@ type judgement struct {
 	standing standing
 	cell     cell // noCell if it is not one for this asker
 	entry    *entry
-	schedule *schedule // of that entry
+	inferred bool // the reply is not just that entry's own answer
 	risk     float32
+}
+
+// schedule gives the entry notes, which the caller must charge.
+func (j *judgement) schedule() *schedule {
+	if j.inferred {
+		return &notesOf(j.entry).inferred
+	}
+	return &notesOf(j.entry).own
 }
 
 // believe judges the policy's reply. If that is inferred and in doubt, the question's own
 // entry takes its place.
 func (a *answering) believe() judgement {
 	j := a.judge()
-	if j.standing == trusted || j.schedule == &j.entry.State.own {
+	if j.standing == trusted || !j.inferred {
 		return j
 	}
 	if own := a.fit(a.shard.table.Get(a.question.key, a.in.At)); own != nil {
@@ -41,23 +49,23 @@ func (a *answering) believe() judgement {
 func (a *answering) judge() (j judgement) {
 	j.entry = a.primary()
 	c, age := a.cell()
-	if j.schedule = &j.entry.State.own; c.basis() >= inferredHits {
-		j.schedule = &j.entry.State.inferred
-	}
+	j.inferred = c.basis() >= inferredHits
 	for _, s := range a.served {
 		if !a.isForeign(s) && !a.shard.covers(s.entry, &a.link.ends[a.in.From], a.served, a.in.At) {
 			return j
 		}
 	}
-	j.cell = c
-	j.standing, j.risk = a.shard.engine.judge(c, age, j.schedule.risk, a.neighbor.peer)
+	if j.cell = c; j.entry.State.notes != nil {
+		j.risk = j.schedule().risk
+	}
+	j.standing, j.risk = a.shard.engine.judge(c, age, j.risk, a.neighbor.peer)
 	return j
 }
 
 // makeWay lets the question's own entry be learned afresh, if it has been turned down.
 func (a *answering) makeWay(j judgement) {
 	switch {
-	case j.schedule != &j.entry.State.own || !a.canLearn():
+	case j.inferred || !a.canLearn():
 	case j.cell == noCell:
 		a.shard.table.Remove(j.entry)
 	case !empty(j.entry):

@@ -12,20 +12,21 @@ import (
 // can only mend it.
 type entry = cachetable.Entry[recording]
 
-// recording is how far the filling of an entry has come.
+// recording is how far the filling of an entry has come. What a silent one does without
+// belongs in its notes.
 type recording struct {
-	active        int64  // Unix nanoseconds of the last hit or witness
-	asked         int64  // and of the last query that the neighbor got for it
-	notes         *notes // nil until it has a hit or is served, as most never are
-	relays        relayCost
-	words         uint16 // those that the neighbor's QRP table had when it was last asked
-	own, inferred schedule
-	lineage
-	indexed   bool  // the policy has been told of it, and not yet of its end
-	imported  bool  // another gateway learned it
-	mixed     bool  // it has hits of several queries
-	outgrown  bool  // it lacks a result that no hit can add alone
-	witnesses uint8 // queries that count towards trusting its silence
+	active    int64  // Unix nanoseconds of the last hit or witness
+	asked     int64  // and of the last query that the neighbor got for it
+	notes     *notes // nil until it has a hit or is served, as most never are
+	relays    relayCost
+	lineage   lineage // of that query, while the entry may still gain siblings
+	words     uint16  // those that the neighbor's QRP table had when it was last asked
+	answerers uint8   // of its lineage, that have been read
+	indexed   bool    // the policy has been told of it, and not yet of its end
+	imported  bool    // another gateway learned it
+	mixed     bool    // it has hits of several queries
+	outgrown  bool    // it lacks a result that no hit can add alone
+	witnesses uint8   // queries that count towards trusting its silence
 }
 
 // A lesson is a query that goes to a neighbor so that its hits fill or mend an entry.
@@ -63,7 +64,9 @@ func (s *shard) learn(le lesson, now time.Time) miss {
 	s.countWitness(en, &le, now)
 	if witness || !empty(en) || en.State.asked == 0 {
 		s.followLineage(en, le.muid, now)
-		en.State.asked, en.State.own.risk, en.State.own.uses = now.UnixNano(), 0, 0
+		if en.State.asked = now.UnixNano(); en.State.notes != nil {
+			en.State.notes.own.restart()
+		}
 		en.State.words, _ = le.neighbor.words(&le.key)
 	}
 	m := miss{entry: en.Ref(), comparison: le.comparison}

@@ -5,12 +5,13 @@ import "unsafe"
 // notes are what the engine keeps about an entry beyond its hits. They count against the
 // cache's size.
 type notes struct {
-	results  results // of its hits
-	earlier  results // what the hits to come are compared with
-	askers   []asker // the latest that it has answered, the oldest first
-	waiting  *waiting
-	siblings []uint64
-	charged  int
+	results       results // of its hits
+	earlier       results // what the hits to come are compared with
+	askers        []asker // the latest that it has answered, the oldest first
+	waiting       *waiting
+	siblings      []uint64
+	own, inferred schedule
+	charged       int
 }
 
 func notesOf(en *entry) *notes {

@@ -41,10 +41,12 @@ func (e *Engine) due(en *entry, s *schedule, now time.Time) bool {
 	return s.uses == gap && ageOf(en, now) >= e.rules.Settle
 }
 
+func (s *schedule) restart() { s.risk, s.uses = 0, 0 }
+
 // rechecked counts on agreement, until a hit says otherwise. A recheck that comes early
 // does not put the next one off.
 func (s *schedule) rechecked(wasDue bool) {
-	if s.risk, s.uses = 0, 0; wasDue {
+	if s.restart(); wasDue {
 		s.agreed = min(s.agreed+1, maxAgreed)
 	}
 }
@@ -118,8 +120,8 @@ func (s *shard) compare(en *entry, m *miss, neighbor *peer, found []Result) (had
 	if s.tally != nil {
 		s.weighEvidence(m, neighbor, len(found), missing)
 	}
-	if m.cell != noCell && missing > 0 {
-		en.State.own.agreed = 0
+	if m.cell != noCell && missing > 0 && en.State.notes != nil {
+		en.State.notes.own.agreed = 0
 	}
 	return m.served && missing == 0 && len(found) > 0
 }

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"encoding/binary"
 	"slices"
 	"time"
 
@@ -20,9 +21,22 @@ const (
 	siblingAge = time.Hour
 )
 
+// A lineage is a query's MUID in half the room. Zero is none.
+type lineage uint64
+
+func lineageOf(muid gnutella.MUID) lineage {
+	const odd = 0x9E3779B97F4A7C15
+	return lineage(max(binary.LittleEndian.Uint64(muid[:])*odd+binary.LittleEndian.Uint64(muid[8:]), 1))
+}
+
+func (l lineage) muid() (m gnutella.MUID) {
+	binary.LittleEndian.PutUint64(m[:], uint64(l))
+	return m
+}
+
 // nth is the key of the neighbor on one side that was the nth to answer.
-func nth(n uint8, side Side, muid gnutella.MUID) cmt.Key {
-	return cmt.Key{Neighbor: uint64(n)<<1 | uint64(side), MUID: muid}
+func (l lineage) nth(n uint8, side Side) cmt.Key {
+	return cmt.Key{Neighbor: uint64(n)<<1 | uint64(side), MUID: l.muid()}
 }
 
 // noteSibling adds a neighbor to those that have answered a MUID.
@@ -30,9 +44,10 @@ func (e *Engine) noteSibling(neighbor *end, muid gnutella.MUID, now time.Time) {
 	if e.siblings == nil {
 		return
 	}
-	e.siblings.locked(muid, func(answered *cmt.Table[uint64]) {
+	line := lineageOf(muid)
+	e.siblings.locked(line.muid(), func(answered *cmt.Table[uint64]) {
 		for n := range uint8(maxSiblings) {
-			if key := nth(n, sideOf(neighbor.ID), muid); answered.Get(key, now) == nil {
+			if key := line.nth(n, sideOf(neighbor.ID)); answered.Get(key, now) == nil {
 				answered.Add(key, neighbor.name, now)
 				return
 			}
@@ -40,27 +55,22 @@ func (e *Engine) noteSibling(neighbor *end, muid gnutella.MUID, now time.Time) {
 	})
 }
 
-// A lineage is the latest query for an entry, while it may still gain siblings.
-type lineage struct {
-	muid gnutella.MUID
-	open bool
-	read uint8 // of those that have answered it
-}
-
 func (s *shard) followLineage(en *entry, muid gnutella.MUID, now time.Time) {
-	s.siblingsOf(en, now)
-	en.State.lineage = lineage{muid: muid, open: s.engine.siblings != nil}
+	if s.siblingsOf(en, now); s.engine.siblings != nil {
+		en.State.lineage, en.State.answerers = lineageOf(muid), 0
+	}
 }
 
 func (s *shard) siblingsOf(en *entry, now time.Time) []uint64 {
-	if line := &en.State.lineage; line.open {
-		s.engine.siblings.locked(line.muid, func(answered *cmt.Table[uint64]) {
-			for ; ; line.read++ {
-				name := answered.Get(nth(line.read, sideOf(en.Key().Neighbor), line.muid), now)
+	if line := en.State.lineage; line != 0 {
+		neighbor := en.Key().Neighbor
+		s.engine.siblings.locked(line.muid(), func(answered *cmt.Table[uint64]) {
+			for ; ; en.State.answerers++ {
+				name := answered.Get(line.nth(en.State.answerers, sideOf(neighbor)), now)
 				if name == nil {
 					break
 				}
-				if *name == s.engine.name(en.Key().Neighbor) {
+				if *name == s.engine.name(neighbor) {
 					continue
 				}
 				if n := notesOf(en); len(n.siblings) < maxSiblings && !slices.Contains(n.siblings, *name) {
@@ -68,7 +78,9 @@ func (s *shard) siblingsOf(en *entry, now time.Time) []uint64 {
 				}
 			}
 		})
-		line.open = ageOf(en, now) < siblingWait
+		if ageOf(en, now) >= siblingWait {
+			en.State.lineage = 0
+		}
 	}
 	if en.State.notes == nil {
 		return nil

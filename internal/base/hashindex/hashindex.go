@@ -32,7 +32,7 @@ func (x *Index) Find(hash uint32, is func(slot int) bool) (slot int, ok bool) {
 func (x *Index) Insert(hash uint32, slot int) {
 	p := x.part(hash)
 	x.used++
-	if p.used++; 2*p.used > len(p.cells) {
+	if p.used++; 4*p.used > 3*len(p.cells) {
 		p.resize(max(2*len(p.cells), 8))
 	}
 	p.place(uint64(hash)<<32 | uint64(slot+1))

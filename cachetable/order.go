@@ -1,16 +1,16 @@
 package cachetable
 
-// A list orders slots, from the newest. Slot 0 is never used, and means none.
-type list struct {
+// An order lists slots, from the newest. Slot 0 is never used, and means none.
+type order struct {
 	newest, oldest uint32
 	size           int
 }
 
-// links holds each slot's place in one list. They lie apart from the entries, close
-// enough together to stay in the processor's cache.
+// links holds each slot's place in one order. They lie apart from the entries, and close
+// together, so that relinking touches few lines of the processor's cache.
 type links = paged[struct{ newer, older uint32 }]
 
-func (l *list) push(in *links, slot uint32) {
+func (l *order) push(in *links, slot uint32) {
 	if in.at(slot).newer, in.at(slot).older = 0, l.newest; l.newest != 0 {
 		in.at(l.newest).newer = slot
 	} else {
@@ -20,7 +20,7 @@ func (l *list) push(in *links, slot uint32) {
 	l.size++
 }
 
-func (l *list) remove(in *links, slot uint32) {
+func (l *order) remove(in *links, slot uint32) {
 	newer, older := in.at(slot).newer, in.at(slot).older
 	if newer != 0 {
 		in.at(newer).older = older
@@ -35,7 +35,7 @@ func (l *list) remove(in *links, slot uint32) {
 	l.size--
 }
 
-func (l *list) renew(in *links, slot uint32) {
+func (l *order) renew(in *links, slot uint32) {
 	l.remove(in, slot)
 	l.push(in, slot)
 }
