@@ -117,21 +117,20 @@ func sharing() {
 }
 
 func storeLatency() {
-	var median, p99, found series
+	var found series
+	var delays [2]distribution
 	for range *rounds {
 		far, store := listen(), startRedis()
-		var delays [2][100]float64
 		for i, s := range []*process{nil, store} {
 			m := startMember(far, s)
-			_, delays[i] = pace(m, openLinks(8, m.listen, far, false), fleetRate)
+			delays[i] = append(delays[i], pace(m, openLinks(8, m.listen, far, false), fleetRate).delays...)
 			m.stop()
 		}
-		median, p99 = append(median, delays[1][50]-delays[0][50]), append(p99, delays[1][99]-delays[0][99])
 		found = append(found, timeToFind(far, store))
 		store.stop()
 		far.Close()
 	}
-	fmt.Printf("µs that the store adds to a miss: median %v; p99 %v\n", median, p99)
+	fmt.Printf("a miss with no store, %v\nwith one, %v\n", delays[0], delays[1])
 	fmt.Printf("ms from a hit settling until another gateway finds it, the worst of ten: %v; target: at most 2000\n", found)
 }
 

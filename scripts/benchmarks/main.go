@@ -18,6 +18,7 @@ var (
 	work      = flag.String("work", "", "a scratch folder")
 	rounds    = flag.Int("rounds", 3, "times that each pair is run")
 	lasting   = flag.Duration("time", 5*time.Second, "length of one measurement")
+	pacedRate = flag.Int("rate", 10_000, "for paced and links: queries a second")
 	onlyScale = flag.Int("scale", 0, "for stalls: only 1 or 10 times the default cache")
 	minutes   = flag.Int("capture-minutes", 95, "length of the capture for replay; 95 make 500 MB")
 )
@@ -27,7 +28,7 @@ var loads = []struct {
 	run  func()
 }{
 	{"paced", paced}, {"bulk", bulk}, {"saturated", saturated}, {"deflated", saturatedDeflated}, {"engine", engineAlone},
-	{"links", manyLinks}, {"recompression", recompression}, {"replay", replayBesideTshark}, {"fleet", fleetOnRedis},
+	{"links", manyLinks}, {"entries", manyEntries}, {"recompression", recompression}, {"replay", replayBesideTshark}, {"fleet", fleetOnRedis},
 	{"stalls", stalls}, {"routed", routed}, {"takeover", takeover},
 }
 
