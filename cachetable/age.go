@@ -118,7 +118,9 @@ func (t *Table[S]) expire(now time.Time, work int) (more bool) {
 			return false
 		}
 		work -= e.Work()
+		from := &t.byAge[e.stage]
 		t.unlessGone(e, now)
+		t.expectToDrop(from, &t.ageLinks)
 	}
 	return true
 }

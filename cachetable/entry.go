@@ -52,7 +52,8 @@ const shortKeySize = 40
 // An extra is what few entries have.
 type extra struct {
 	hits     []Hit
-	payloads int // bytes, as they are on the wire
+	first    [1]Hit // room for hits, while there is only one
+	payloads int    // bytes, as they are on the wire
 	longKey  packedKey
 	filled   *list.Element // its place in its family, while it has hits
 	answered *answers      // nil until Remember is called
@@ -92,14 +93,15 @@ func (e *Entry[S]) emptyBytes() int {
 // freeHits leaves the table's accounts to the caller.
 func (e *Entry[S]) freeHits() {
 	x := e.extra
-	if x == nil {
+	if x == nil || x.hits == nil {
 		return
 	}
 	if x.filled != nil {
 		e.family.filled.Remove(x.filled)
 	}
-	if x.hits, x.payloads, x.filled = nil, 0, nil; x.longKey == nil && x.answered == nil {
-		e.extra = nil
+	// Whoever still holds the hits may go on reading them, the first included.
+	if e.extra = nil; x.longKey != nil || x.answered != nil {
+		e.extra = &extra{longKey: x.longKey, answered: x.answered}
 	}
 }
 
@@ -115,6 +117,9 @@ type answer struct {
 
 // Key returns the question.
 func (e *Entry[S]) Key() Key { return e.key().unpack(e.family.neighbor) }
+
+// Neighbor returns who was asked it, in less time than [Entry.Key].
+func (e *Entry[S]) Neighbor() Neighbor { return e.family.neighbor }
 
 // Ref returns a reference for [Table.Resolve].
 func (e *Entry[S]) Ref() Ref { return e.ref }

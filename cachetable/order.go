@@ -8,7 +8,9 @@ type order struct {
 
 // links holds each slot's place in one order. They lie apart from the entries, and close
 // together, so that relinking touches few lines of the processor's cache.
-type links = paged[struct{ newer, older uint32 }]
+type links struct {
+	paged[struct{ newer, older uint32 }]
+}
 
 func (l *order) push(in *links, slot uint32) {
 	if in.at(slot).newer, in.at(slot).older = 0, l.newest; l.newest != 0 {

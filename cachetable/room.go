@@ -131,6 +131,7 @@ func (t *Table[S]) thin(f *family) {
 		f.renew(&t.familyLinks, f.oldest)
 	}
 	t.drop(t.entry(f.oldest), Evicted)
+	t.expectToDrop(&f.order, &t.familyLinks)
 }
 
 // SliceWork is how much one call of [Table.ExpireSome], [Table.Sweep] or [Table.Scan] does,

@@ -92,6 +92,7 @@ type Table[S any] struct {
 	useLinks, ageLinks links
 	familyLinks        links
 	packed             packedKey // room for the key that is being looked for
+	expected           []uint32  // hashes
 	seed               maphash.Seed
 	serial             uint32
 	// spare holds a few entries that have left. A full table drops one for each that
@@ -194,6 +195,9 @@ func (t *Table[S]) Append(e *Entry[S], hit Hit) bool {
 	}
 	hit.Payload = bytes.Clone(hit.Payload)
 	x := e.more()
+	if x.hits == nil {
+		x.hits = x.first[:0]
+	}
 	hits := append(x.hits, hit) //nolint:gocritic // kept only if it fits
 	cost := cap(hit.Payload) + (cap(hits)-cap(x.hits))*int(unsafe.Sizeof(hit))
 	if len(hits) == 1 {
@@ -263,15 +267,21 @@ func (t *Table[S]) blank() *Entry[S] {
 	return e
 }
 
-// find returns the entry under key, or nil, and leaves the key in t.packed.
-func (t *Table[S]) find(key *Key) (_ *Entry[S], hash uint32) {
+// hash leaves the key in t.packed.
+func (t *Table[S]) hash(key *Key) uint32 {
 	neighbor := key.Neighbor.Addr.Addr().As16()
 	packed := key.pack(t.packed)
 	whole := binary.LittleEndian.AppendUint16(append(packed, neighbor[:]...), key.Neighbor.Addr.Port())
-	t.packed, hash = whole[:len(packed)], uint32(maphash.Bytes(t.seed, whole))
+	t.packed = whole[:len(packed)]
+	return uint32(maphash.Bytes(t.seed, whole))
+}
+
+// find returns the entry under key, or nil.
+func (t *Table[S]) find(key *Key) (_ *Entry[S], hash uint32) {
+	hash = t.hash(key)
 	slot, _ := t.index.Find(hash, func(slot int) bool {
 		e := t.entry(uint32(slot))
-		return bytes.Equal(e.key(), packed) && e.family.neighbor == key.Neighbor
+		return bytes.Equal(e.key(), t.packed) && e.family.neighbor == key.Neighbor
 	})
 	return t.entry(uint32(slot)), hash
 }

@@ -18,6 +18,7 @@ import (
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/base/hashindex"
+	"github.com/gwproxy/gwproxy/internal/base/prefetch"
 	"github.com/gwproxy/gwproxy/internal/base/shares"
 )
 
@@ -66,6 +67,9 @@ func (t *Table[V]) Get(key Key, now time.Time) *V {
 	}
 	return &t.blocks.slot(at).value
 }
+
+// Prefetch readies the table for a call with this key, while the caller does something else.
+func (t *Table[V]) Prefetch(key Key) { t.index.Prefetch(t.hash(key)) }
 
 // Add stores a record, in place of any under the same key.
 func (t *Table[V]) Add(key Key, record V, now time.Time) {
@@ -138,9 +142,19 @@ func (t *Table[V]) dropFirst(q *queue, now time.Time) {
 		delete(t.queues, q.neighbor)
 		return
 	}
-	q.first = t.blocks.advance(q.first)
+	if q.first = t.blocks.advance(q.first); q.first%blockSize == 0 && q.length > blockSize {
+		t.expectToDrop(t.blocks.of(q.first))
+	}
 	t.longest.Set(&q.byLength, int64(q.length))
 	t.oldest.Set(&q.byAge, -t.blocks.slot(q.first).added)
+}
+
+// expectToDrop readies the index for a queue's first block, and the block after it.
+func (t *Table[V]) expectToDrop(b *block[V]) {
+	for i := range b.slots {
+		t.Prefetch(Key{b.neighbor, b.slots[i].muid})
+	}
+	prefetch.All(t.blocks.of(b.next))
 }
 
 // Cramped reports whether the next Add would crowd a record out, and Grow could

@@ -90,6 +90,20 @@ func (r *Reader) Next() (Piece, error) {
 	}
 }
 
+// Ahead appends the whole frames that the next calls of Next will return without reading, for as
+// long as dst has room. They are valid until then.
+func (r *Reader) Ahead(dst []Frame) []Frame {
+	peek := Reader{sizeFlags: r.sizeFlags}
+	for held := r.buf[r.next:]; r.streaming == 0 && len(dst) < cap(dst); {
+		piece, _ := peek.cut(held)
+		if !piece.First || !piece.Last {
+			break
+		}
+		dst, held = append(dst, piece.Bytes), held[len(piece.Bytes):]
+	}
+	return dst
+}
+
 // cut takes a piece from the front of held, or says how long held must be.
 func (r *Reader) cut(held []byte) (piece Piece, need int) {
 	if r.streaming > 0 {

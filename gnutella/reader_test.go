@@ -71,6 +71,28 @@ func TestAnySplitGivesTheSameFrames(t *testing.T) {
 	})
 }
 
+func TestAheadShowsWhatComesNext(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		source := &io.LimitedReader{R: drawSplit(t, bytes.Join(drawFrames(t), nil)), N: 1 << 30}
+		for r := NewReader(source, false); ; {
+			unread := source.N
+			ahead := r.Ahead(make([]Frame, 0, 3))
+			for _, want := range ahead {
+				if piece, _ := r.Next(); !bytes.Equal(piece.Frame(), want) || source.N != unread {
+					t.Fatalf("got %.30x, want %.30x", piece.Bytes, want)
+				}
+			}
+			piece, err := r.Next()
+			if err != nil {
+				return
+			}
+			if len(ahead) < 3 && piece.First && piece.Last && source.N == unread {
+				t.Fatalf("%.30x was held, and not shown", piece.Bytes)
+			}
+		}
+	})
+}
+
 func TestOnlyFramesWithinTheLimitAreWhole(t *testing.T) {
 	for size, whole := range map[int]bool{0: true, MaxPayload: true, MaxPayload + 1: false} {
 		frame := AppendFrame(nil, MUID{}, TypeHit, 1, 0, make([]byte, size))

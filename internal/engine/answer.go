@@ -77,7 +77,7 @@ func (a *answering) serveOrCheck() Outcome {
 
 func (a *answering) canLearn() bool { return !a.in.Partial && a.link.listening() }
 
-func (a *answering) isForeign(s served) bool { return s.entry.Key().Neighbor != a.neighbor.ID }
+func (a *answering) isForeign(s served) bool { return s.entry.Neighbor() != a.neighbor.ID }
 
 func (a *answering) isOwn(s served) bool { return s.entry.Key().Equal(a.question.key) }
 

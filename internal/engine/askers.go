@@ -67,7 +67,7 @@ func (a *answering) reply() {
 		}
 		for _, hit := range s.hits {
 			if !repeat || needsPush(hit) {
-				a.frames = l.appendHit(a.frames, hit, s.entry.Key().Neighbor, a.in.From, &who, a.in.At)
+				a.frames = l.appendHit(a.frames, hit, s.entry.Neighbor(), a.in.From, &who, a.in.At)
 			}
 		}
 	}
@@ -108,7 +108,7 @@ func (s *shard) passOn(en *entry, hit cachetable.Hit, drewIt gnutella.MUID, now 
 	if n == nil || !s.engine.rules.Join {
 		return
 	}
-	origin, to := en.Key().Neighbor, sideOf(en.Key().Neighbor).Other()
+	origin, to := en.Neighbor(), sideOf(en.Neighbor()).Other()
 	post := func(l *Link, a *asker) (taken bool) {
 		if s.posting = l.appendHit(s.posting[:0], hit, origin, to, a, now); len(s.posting) == 0 {
 			return true

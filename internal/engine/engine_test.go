@@ -174,10 +174,21 @@ func playStream(t *testing.T, stream []byte, safe bool, lookEvery int) {
 		if looked {
 			e.Advance(r.now)
 		}
+		Expect([]Coming{{r.Link, from, f}})
 		v := r.Handle(Arrival{From: from, Frame: f, At: r.now}, nil)
 		overfull := looked && e.Counters(r.now).Usage.Bytes > rules.Bytes
 		if !f.Whole() && !bytes.Equal(v.Forward, f) || len(v.Reply) > 0 && !v.Outcome.Saved() && v.Outcome != Rechecked || overfull {
 			t.Fatalf("%x: %+v", f, v)
+		}
+	}
+}
+
+func TestSilenceIsChargedAtMost200Bytes(t *testing.T) {
+	for _, from := range []Side{Inside, Outside} {
+		r := newRig(newEngine(Both, nil), 1)
+		r.send(from, queryFor("an ordinary search"), 1)
+		if u := r.engine.Counters(r.now).Usage; u.Entries != 1 || u.Bytes > 200 {
+			t.Errorf("from %v: %+v", from, u)
 		}
 	}
 }

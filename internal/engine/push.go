@@ -58,7 +58,7 @@ func needsPush(h cachetable.Hit) bool {
 }
 
 func (e *Engine) canPushFor(en *entry) bool {
-	return e.linkTo(en.Key().Neighbor, cachetable.Neighbor{}) != nil || en.State.imported && e.relay != nil && e.relay.Relays()
+	return e.linkTo(en.Neighbor(), cachetable.Neighbor{}) != nil || en.State.imported && e.relay != nil && e.relay.Relays()
 }
 
 // linkTo returns a link that can carry a Push to a neighbor: the asker's own if it has one.

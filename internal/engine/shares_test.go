@@ -216,6 +216,9 @@ func TestShardedAndPlainEnginesAgree(t *testing.T) {
 			for i := range engines {
 				r := rigs[i][n]
 				engines[i].Advance(now)
+				if i == 1 { // which must change nothing
+					Expect([]Coming{{r.Link, side, frame}, {r.Link, side.Other(), queryFor("river")}})
+				}
 				switch r.now = now; {
 				case step < 22:
 					verdicts[i] = r.send(side, bytes.Clone(frame), under)

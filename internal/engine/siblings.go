@@ -61,9 +61,17 @@ func (s *shard) followLineage(en *entry, muid gnutella.MUID, now time.Time) {
 	}
 }
 
+// expectSiblings readies the log for an entry that is about to be used.
+func (e *Engine) expectSiblings(en *entry) {
+	if line := en.State.lineage; line != 0 {
+		key := line.nth(en.State.answerers, sideOf(en.Neighbor()))
+		e.siblings.locked(key.MUID, func(answered *cmt.Table[uint64]) { answered.Prefetch(key) })
+	}
+}
+
 func (s *shard) siblingsOf(en *entry, now time.Time) []uint64 {
 	if line := en.State.lineage; line != 0 {
-		neighbor := en.Key().Neighbor
+		neighbor := en.Neighbor()
 		s.engine.siblings.locked(line.muid(), func(answered *cmt.Table[uint64]) {
 			for ; ; en.State.answerers++ {
 				name := answered.Get(line.nth(en.State.answerers, sideOf(neighbor)), now)
@@ -98,7 +106,7 @@ func (s *shard) covers(en *entry, asker *end, rest []served, now time.Time) bool
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	for _, name := range siblings {
-		fromIt := func(s served) bool { return e.name(s.entry.Key().Neighbor) == name }
+		fromIt := func(s served) bool { return e.name(s.entry.Neighbor()) == name }
 		if e.linked[pair{asker.host, name}] == 0 && !slices.ContainsFunc(rest, fromIt) {
 			return false
 		}

@@ -4,9 +4,14 @@
 // an index is a third of a map's size, and a lookup costs one miss instead of three.
 package hashindex
 
+import "github.com/gwproxy/gwproxy/internal/base/prefetch"
+
 // partBits splits an index by the top of the hash. Each part grows and shrinks by itself,
 // so no step moves more than a small share of the cells.
 const partBits = 4
+
+// usualRun is how many cells past its home a search tends to read.
+const usualRun = 4
 
 // Index maps hashes to slot numbers. The zero value is empty.
 type Index struct {
@@ -26,6 +31,15 @@ func (x *Index) Find(hash uint32, is func(slot int) bool) (slot int, ok bool) {
 		return p.slot(at), true
 	}
 	return 0, false
+}
+
+// Prefetch readies the index for a call with this hash.
+func (x *Index) Prefetch(hash uint32) {
+	if p := x.part(hash); p.used > 0 {
+		at := p.home(uint64(hash) << 32)
+		prefetch.All(&p.cells[at])
+		prefetch.All(&p.cells[(at+usualRun)&(len(p.cells)-1)])
+	}
 }
 
 // Insert adds a slot.

@@ -72,7 +72,10 @@ func (p *pump) run() error {
 }
 
 func (p *pump) relayFrames(frames *gnutella.Reader) error {
-	for {
+	for expected := 0; ; expected-- {
+		if expected <= 0 {
+			expected = p.expect(frames)
+		}
 		piece, err := frames.Next()
 		if err != nil {
 			return ignoreEOF(err)
@@ -95,6 +98,23 @@ func (p *pump) relayFrames(frames *gnutella.Reader) error {
 			}
 		}
 	}
+}
+
+// expect tells the engine of the frames that have been read, and returns how many.
+func (p *pump) expect(frames *gnutella.Reader) int {
+	var room [engine.Lookahead]gnutella.Frame
+	var coming [engine.Lookahead]engine.Coming
+	ahead := frames.Ahead(room[:0])
+	if len(ahead) < 2 {
+		return len(ahead)
+	}
+	p.waiting.handling.Lock()
+	defer p.waiting.handling.Unlock()
+	for i, f := range ahead {
+		coming[i] = engine.Coming{Link: p.conn.link, From: p.side, Frame: f}
+	}
+	engine.Expect(coming[:len(ahead)])
+	return len(ahead)
 }
 
 func (p *pump) decide(f gnutella.Frame) (forward []byte) {
