@@ -81,6 +81,7 @@ func (in *Insight) mark(r *Replay, now time.Time) {
 		in.Timeline, in.step = in.Timeline[:maxMoments/2], 2*in.step
 	}
 	moment := Moment{At: now}
+	r.scorer.Wait()
 	for _, run := range r.scorer.Runs(now) {
 		moment.Cache = append(moment.Cache, run.Cache)
 	}

@@ -16,7 +16,8 @@ import (
 type link struct {
 	conn       *reassembly.Conn
 	replay     *Replay
-	scored     []*score.Link // by the runs, and by the report's sweep if there is one
+	scored     *score.CrewLink
+	swept      *score.Link // nil unless there is a report's sweep
 	clientSide engine.Side
 	directions [2]direction
 	info       stats.Link
@@ -37,9 +38,9 @@ type direction struct {
 func (d *direction) stopped() bool { return d.decoder == nil && d.finder == nil }
 
 func (r *Replay) newLink(c *reassembly.Conn, ends [2]engine.Endpoint, clientSide, openedFrom engine.Side, at time.Time) *link {
-	l := &link{conn: c, replay: r, clientSide: clientSide, scored: []*score.Link{r.scorer.Open(ends)}, since: at, now: at}
+	l := &link{conn: c, replay: r, clientSide: clientSide, scored: r.scorer.Open(ends), since: at, now: at}
 	if r.Insight != nil {
-		l.scored = append(l.scored, r.Insight.sweep.scorer.Open(ends))
+		l.swept = r.Insight.sweep.scorer.Open(ends)
 	}
 	l.info = stats.NewLink(ends, openedFrom)
 	r.links[l] = struct{}{}
@@ -47,7 +48,7 @@ func (r *Replay) newLink(c *reassembly.Conn, ends [2]engine.Endpoint, clientSide
 }
 
 func (l *link) begin(h *gnutella.Handshake, crossed wire.Count) {
-	l.scored[0].Handshake(crossed)
+	l.scored.Handshake(crossed)
 	l.info.Bytes += crossed.Bytes
 	for _, from := range bothEnds {
 		servent := h.Servent(from)
@@ -63,7 +64,7 @@ func (l *link) takeOver(p *probe) {
 	for _, f := range p.found {
 		l.receive(f.from, len(f.frame))
 		l.piece(f.from, whole(f.frame), f.at)
-		l.scored[0].Flush(l.side(f.from))
+		l.scored.Flush(l.side(f.from))
 	}
 	for _, from := range bothEnds {
 		l.receive(from, len(p.finders[from].held))
@@ -81,7 +82,7 @@ func (l *link) find(from gnutella.End, f *finder) {
 func (l *link) receive(from gnutella.End, bytes int) {
 	l.replay.summary.WireBytes += uint64(bytes)
 	l.info.Bytes += uint64(bytes)
-	l.scored[0].Received(l.side(from), bytes)
+	l.scored.Received(l.side(from), bytes)
 }
 
 func (l *link) data(from gnutella.End, p []byte, at time.Time) {
@@ -90,7 +91,7 @@ func (l *link) data(from gnutella.End, p []byte, at time.Time) {
 		return
 	}
 	l.receive(from, len(p))
-	defer l.scored[0].Flush(l.side(from))
+	defer l.scored.Flush(l.side(from))
 	if d.finder != nil {
 		if d.finder.feed(p); !d.finder.inStep {
 			l.blind(from, at)
@@ -109,16 +110,13 @@ func (l *link) data(from gnutella.End, p []byte, at time.Time) {
 func (l *link) piece(from gnutella.End, piece gnutella.Piece, seen time.Time) {
 	r, side, f := l.replay, l.side(from), piece.Frame()
 	r.summary.DecodedBytes += uint64(len(piece.Bytes))
-	if d := &l.directions[from]; d.blind {
-		d.blind = false
-		for _, scored := range l.scored {
-			scored.Stall(side, false, l.now)
-		}
+	if l.directions[from].blind {
+		l.setBlind(from, false, l.now)
 	}
 	if f != nil && r.Insight != nil {
-		r.Insight.observe(r, l.scored[1], side, f, l.now)
+		r.Insight.observe(r, l.swept, side, f, l.now)
 	}
-	if l.scored[0].Piece(side, piece, l.now); f == nil {
+	if l.scored.Piece(side, piece, l.now); f == nil {
 		return
 	}
 	r.frames++
@@ -132,11 +130,15 @@ func (l *link) piece(from gnutella.End, piece gnutella.Piece, seen time.Time) {
 
 // blind tells the engines that frames may go unseen, so that they do not take that for silence.
 func (l *link) blind(from gnutella.End, since time.Time) {
-	if d := &l.directions[from]; !d.blind {
-		d.blind = true
-		for _, scored := range l.scored {
-			scored.Stall(l.side(from), true, since)
-		}
+	if !l.directions[from].blind {
+		l.setBlind(from, true, since)
+	}
+}
+
+func (l *link) setBlind(from gnutella.End, blind bool, since time.Time) {
+	l.directions[from].blind = blind
+	if l.scored.Stall(l.side(from), blind, since); l.swept != nil {
+		l.swept.Stall(l.side(from), blind, since)
 	}
 }
 
@@ -202,7 +204,7 @@ func (l *link) end(from gnutella.End, why reassembly.Ending, at time.Time) {
 	if d.decoder != nil {
 		d.decoder.close()
 	}
-	l.scored[0].Finish()
+	l.scored.Finish()
 }
 
 // stop ends one direction. The engines hear of it as a hangup.
@@ -212,19 +214,19 @@ func (l *link) stop(from gnutella.End) {
 		d.decoder.close()
 	}
 	d.decoder, d.finder = nil, nil
-	for _, scored := range l.scored {
-		scored.Hangup(l.side(from), l.now)
+	if l.scored.Hangup(l.side(from), l.now); l.swept != nil {
+		l.swept.Hangup(l.side(from), l.now)
 	}
 	if other.stopped() {
 		delete(l.replay.links, l)
 		if l.replay.Live != nil {
-			l.replay.ended = append(l.replay.ended, l.describe(l.now))
+			l.replay.ended = append(l.replay.ended, l)
 		}
 	}
 }
 
 func (l *link) describe(now time.Time) stats.Link {
-	l.info.Seconds, l.info.CacheHits = int64(now.Sub(l.since).Seconds()), l.scored[0].CacheHits()
+	l.info.Seconds, l.info.CacheHits = int64(now.Sub(l.since).Seconds()), l.scored.CacheHits()
 	return l.info
 }
 

@@ -50,12 +50,12 @@ type Replay struct {
 	source    *capture.Source
 	inside    inside
 	sightings sightings
-	scorer    *score.Scorer
+	scorer    *score.Crew
 	traffic   stats.Traffic
 	summary   Summary
 	links     map[*link]struct{}
-	ended     []stats.Link // since the latest snapshot
-	probing   int          // bytes that probes hold
+	ended     []*link // since the latest snapshot
+	probing   int     // bytes that probes hold
 	frames    uint64
 	now       time.Time
 	// survey, unless nil, is told the ends of each Gnutella connection, and nothing is scored.
@@ -75,7 +75,7 @@ type Snapshot struct {
 
 // New prepares to score every setup on a source.
 func New(source *capture.Source, o Options) *Replay {
-	r := &Replay{Options: o, source: source, scorer: score.NewMetered(o.Setups), sightings: newSightings(), links: map[*link]struct{}{}}
+	r := &Replay{Options: o, source: source, scorer: score.NewCrew(o.Setups), sightings: newSightings(), links: map[*link]struct{}{}}
 	r.inside = inside{networks: o.Inside, inferring: len(o.Inside) == 0}
 	r.publish()
 	return r
@@ -85,7 +85,12 @@ func New(source *capture.Source, o Options) *Replay {
 func Run(source *capture.Source, o Options) (Result, error) { return New(source, o).Run() }
 
 // Run returns when the source ends.
-func (r *Replay) Run() (Result, error) {
+func (r *Replay) Run() (result Result, err error) {
+	r.scorer.Work(func() { result, err = r.play() })
+	return result, err
+}
+
+func (r *Replay) play() (Result, error) {
 	assembler := reassembly.New(r.open)
 	ahead := lookahead{inside: &r.inside, done: !r.inside.inferring, next: func(s *capture.Segment) {
 		r.advance(s.Time)
@@ -96,8 +101,10 @@ func (r *Replay) Run() (Result, error) {
 			if ahead.flush(); !now.IsZero() {
 				r.advance(now)
 				assembler.Advance(now)
-				r.scorer.Advance(r.now)
+				at := r.now
+				r.scorer.Each(func(s *score.Scorer) { s.Advance(at) })
 			}
+			r.scorer.Wait()
 			r.publish()
 			r.Live()
 		}
@@ -109,7 +116,8 @@ func (r *Replay) Run() (Result, error) {
 		return Result{}, err
 	}
 
-	r.scorer.Finish(r.now)
+	r.scorer.Each(func(s *score.Scorer) { s.Finish(r.now) })
+	r.scorer.Wait()
 	result := Result{Report: r.traffic.Report(r.scorer.Runs(r.now)...), Capture: r.summarize()}
 	// Headers alone were cut, or a link's handshake was.
 	if t := r.source.Tally(); t.Cut > 0 && r.frames == 0 && (r.summary.Snapped > 0 || result.Connections.Total() == result.Connections.Other) {
@@ -138,7 +146,7 @@ func (r *Replay) publish() {
 	r.publishing.Lock()
 	defer r.publishing.Unlock()
 	for _, l := range r.ended {
-		r.ledger.Add(l, false)
+		r.ledger.Add(l.describe(l.now), false)
 	}
 	r.ended = nil
 	r.latest.Store(s)

@@ -56,9 +56,7 @@ func (s *stream) Data(from gnutella.End, p []byte, at time.Time) bool {
 		s.watch(from, p, at)
 	case from == gnutella.Server: // of a download, only the reply's status matters
 		if gnutella.FileGone(p) {
-			for _, e := range s.replay.Engines() {
-				e.DownloadFailed(s.Server, at)
-			}
+			s.replay.scorer.DownloadFailed(s.Server, at)
 		}
 		return false
 	}

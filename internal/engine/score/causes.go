@@ -37,7 +37,7 @@ func (l *Link) ask(search *search, in engine.Arrival, runs runSet) (sent runSet)
 		sent, own = search.sentBy(l.hosts[engine.Inside], in.Frame.TTL(), s.all)
 		sent &= runs
 	}
-	c := search.copyOn(l, in.From, in.At)
+	c := s.searches.copyOn(search, l, in.From, in.At)
 	c.ttl, c.own = max(c.ttl, in.Frame.TTL()), c.own || own
 	c.sent |= sent
 
@@ -88,7 +88,7 @@ func (origin *queryCopy) relay(i int, hit gnutella.Frame, now time.Time) bool {
 // hit plays a hit in those of some runs in which it exists by now, and returns them.
 func (l *Link) hit(in engine.Arrival, hit digest, crossed time.Time, runs runSet) (sent runSet) {
 	s := l.scorer
-	search := s.searches.byMUID[in.Frame.MUID()]
+	search := s.searches.find(in.Frame.MUID())
 	c := search.find(l, in.From.Other())
 	if c == nil { // its query is from before the capture, or forgotten
 		for i := range runs.each {

@@ -26,7 +26,7 @@ type deferredFrame struct {
 }
 
 func (q *searches) deferFrame(l *Link, in engine.Arrival, runs runSet) {
-	s := q.byMUID[in.Frame.MUID()]
+	s := q.find(in.Frame.MUID())
 	if s == nil || runs&s.waiting == 0 || s.deferredBytes >= maxDeferredBytes {
 		return
 	}
@@ -54,7 +54,7 @@ func (s *Scorer) catchUp(search *search, run runSet, now time.Time) {
 
 // A lateCopy was held in one run, and has gone out.
 type lateCopy struct {
-	search *search
+	search *search // nil once that is forgotten
 	link   *Link
 	from   engine.Side
 	run    runSet
@@ -90,7 +90,7 @@ func (s *Scorer) playLateHits(now time.Time) {
 		return !late.due.After(now)
 	})
 	for _, late := range arrived {
-		if late.due = (time.Time{}); s.searches.byMUID[late.search.muid] == late.search {
+		if late.due = (time.Time{}); late.search != nil {
 			s.catchUp(late.search, late.run, now)
 		}
 	}

@@ -63,7 +63,7 @@ func (s *Scorer) deliver(l letter, now time.Time) {
 	if l.to == engine.Outside {
 		s.runs[l.run].wanBytes += int64(len(l.frame))
 	}
-	search := s.searches.byMUID[l.frame.MUID()]
+	search := s.searches.find(l.frame.MUID())
 	if l.frame.Type() == gnutella.TypeHit {
 		if c := search.find(l.link, l.to); c != nil {
 			s.serve(search, c, l.run, l.frame, now)

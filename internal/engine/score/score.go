@@ -61,7 +61,7 @@ func New(setups []stats.Setup) *Scorer {
 	if len(setups) > MaxRuns {
 		panic(fmt.Sprintf("score: %d runs", len(setups)))
 	}
-	s := &Scorer{seed: maphash.MakeSeed(), searches: searches{byMUID: map[gnutella.MUID]*search{}}}
+	s := &Scorer{seed: maphash.MakeSeed(), searches: searches{seed: maphash.MakeSeed()}}
 	for i, setup := range setups {
 		setup.Config.CallerTidies = true
 		s.runs = append(s.runs, &run{label: setup.Label, engine: engine.New(setup.Config)})

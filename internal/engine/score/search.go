@@ -2,20 +2,13 @@ package score
 
 import (
 	"slices"
-	"time"
-	"unsafe"
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
 )
 
-// The bounds on what is remembered. Hits for a forgotten search pass unscored.
-const (
-	searchAge   = 10 * time.Minute
-	searchBytes = 32 << 20 // in all; the oldest give way
-	maxCopies   = 1024     // of one search
-	maxResults  = 4096     // of one search
-)
+// The bounds on one search.
+const maxCopies, maxResults = 1024, 4096
 
 // A search is everything that crossed under one MUID.
 type search struct {
@@ -28,7 +21,7 @@ type search struct {
 	deferred      []deferredFrame
 	deferredBytes int
 	late          []*lateCopy
-	weight        int
+	weight, slot  int
 	newer         *search
 }
 
@@ -60,17 +53,6 @@ func (s *search) find(l *Link, from engine.Side) *queryCopy {
 		}
 	}
 	return nil
-}
-
-func (s *search) copyOn(l *Link, from engine.Side, now time.Time) *queryCopy {
-	if c := s.find(l, from); c != nil {
-		return c
-	}
-	if len(s.copies) == maxCopies {
-		return &queryCopy{link: l, from: from}
-	}
-	s.copies = append(s.copies, queryCopy{link: l, from: from, at: now.UnixNano()})
-	return &s.copies[len(s.copies)-1]
 }
 
 // reached reports whether a host has sent or been sent a copy.
@@ -139,46 +121,4 @@ func (s *search) lostIn(id uint64) runSet {
 	runs := s.lost[i].runs
 	s.lost = slices.Delete(s.lost, i, i+1)
 	return runs
-}
-
-// searches is a queue, oldest first.
-type searches struct {
-	byMUID         map[gnutella.MUID]*search
-	oldest, newest *search
-	weight         int
-}
-
-func (q *searches) begin(muid gnutella.MUID, now time.Time) *search {
-	const atOnce = 256 // so that the first search after a quiet time does not take long
-	for n := 0; n < atOnce && q.oldest != nil && now.UnixNano()-q.oldest.began > int64(searchAge); n++ {
-		q.dropOldest()
-	}
-	if s := q.byMUID[muid]; s != nil {
-		return s
-	}
-	s := &search{muid: muid, began: now.UnixNano()}
-	if q.oldest == nil {
-		q.oldest = s
-	} else {
-		q.newest.newer = s
-	}
-	q.newest, q.byMUID[muid] = s, s
-	return s
-}
-
-func (q *searches) reweigh(s *search) {
-	const mapSlot = 48
-	weight := mapSlot + int(unsafe.Sizeof(*s)) + cap(s.copies)*int(unsafe.Sizeof(queryCopy{})) +
-		cap(s.results)*int(unsafe.Sizeof(result{})) + cap(s.lost)*int(unsafe.Sizeof(lostHit{})) + s.deferredBytes + len(s.late)*int(unsafe.Sizeof(lateCopy{}))
-	q.weight += weight - s.weight
-	s.weight = weight
-	for q.weight > searchBytes && q.oldest != s {
-		q.dropOldest()
-	}
-}
-
-func (q *searches) dropOldest() {
-	s := q.oldest
-	delete(q.byMUID, s.muid)
-	q.oldest, q.weight = s.newer, q.weight-s.weight
 }

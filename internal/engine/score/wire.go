@@ -17,9 +17,11 @@ const (
 
 // NewMetered is like New, but the scorer also works out the bytes on the wire. Its links must
 // be told of each write: Received, then its pieces, then Flush.
-func NewMetered(setups []stats.Setup) *Scorer {
-	s := New(setups)
-	s.meter = wire.NewMeter(len(setups), max(compressors/(2*len(setups)+1), leastSampled))
+func NewMetered(setups []stats.Setup) *Scorer { return New(setups).metered(len(setups)) }
+
+// metered samples the fewer links, the more runs there are in all scorers.
+func (s *Scorer) metered(runs int) *Scorer {
+	s.meter = wire.NewMeter(len(s.runs), max(compressors/(2*runs+1), leastSampled))
 	s.repeats = new([2]repeats)
 	return s
 }

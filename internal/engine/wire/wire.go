@@ -3,7 +3,11 @@
 // that a cache removes. So the streams that would have crossed are compressed, write by write.
 package wire
 
-import "sync"
+import (
+	"sync"
+
+	"golang.org/x/sys/cpu"
+)
 
 // packetSize is the payload of a full packet, on a path of 1,500 bytes.
 const packetSize = 1460
@@ -34,13 +38,15 @@ type Meter struct {
 	real         Count
 	alternatives []estimate
 	unsampled    uint64
-	places       [writers]int // left in the sample
+	places       [writers]int     // left in the sample
+	_            cpu.CacheLinePad // the next one in memory is another core's
 }
 
 type estimate struct {
 	bytes       float64
 	packets     uint64
 	corrections [writers][changes]correction
+	_           cpu.CacheLinePad
 }
 
 // NewMeter returns a meter that compresses at most sample streams of each writer at a time.
