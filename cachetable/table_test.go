@@ -73,7 +73,7 @@ func TestAnyKeyComesBackAsItWent(t *testing.T) {
 			table.Add(k, now.Add(time.Duration(i))).State = i
 		}
 		for i, k := range all {
-			if e := table.Get(k, now); e.State != i || !e.Key().Equal(k) || e.Captured() != now.Add(time.Duration(i)) { //nolint:staticcheck // the zone too
+			if e := table.Get(k, now); e.State != i || !e.Key().Equal(k) || e.Captured() != now.Add(time.Duration(i)) { // in its zone too
 				t.Fatalf("%+v came back as %+v, of %v", k, e.Key(), e.Captured())
 			}
 		}

@@ -136,7 +136,11 @@ func (c *cacheFlags) inForce(r engine.Rules) map[string]string {
 	}
 	values["out-of-band"] = map[bool]string{false: "pass", true: "cache"}[r.CacheOutOfBand]
 	values["cache-size"], values["answer-size"] = sizeText(r.Bytes), sizeText(r.AnswerBytes)
-	values["mode"] = strings.ReplaceAll(strings.Trim(fmt.Sprint(c.modes), "[]"), " ", ",")
+	var modes []string
+	for _, mode := range c.modes {
+		modes = append(modes, mode.String())
+	}
+	values["mode"] = strings.Join(modes, ",")
 	return values
 }
 
