@@ -21,8 +21,17 @@ import (
 type distribution []float64
 
 func (d distribution) at(share float64) float64 {
-	slices.Sort(d)
-	return d[int(share*float64(len(d)-1))]
+	return slices.Sorted(slices.Values(d))[int(share*float64(len(d)-1))]
+}
+
+// usually returns a percentile of the median slice, of times that are in order of arrival. That
+// leaves out whatever stalls fewer than half of the slices, as a virtual machine's host does.
+func (d distribution) usually(share float64, each int) float64 {
+	var all series
+	for slice := range slices.Chunk(d, each) {
+		all = append(all, slice.at(share))
+	}
+	return all.median()
 }
 
 func (d distribution) String() string {
@@ -88,15 +97,15 @@ func (g *generator) receive() {
 	ready, _ := unix.EpollWait(g.poll, g.events[:], 0)
 	for _, event := range g.events[:max(ready, 0)] {
 		n := must(unix.Read(int(event.Fd), g.room))
-		now, rest := time.Since(g.began), append(g.partial[event.Fd], g.room[:n]...)
-		frames := rest
+		g.partial[event.Fd] = append(g.partial[event.Fd], g.room[:n]...)
+		now, rest := time.Since(g.began), g.partial[event.Fd]
 		for len(rest) >= gnutella.HeaderSize && len(rest) >= gnutella.HeaderSize+int(binary.LittleEndian.Uint32(rest[19:])) {
 			var f gnutella.Frame
 			if f, rest = gnutella.CutFrame(rest); f.Type() == gnutella.TypeQuery && stampOf(f) != 0 {
 				g.delays = append(g.delays, float64(now-time.Duration(stampOf(f)))/1e3)
 			}
 		}
-		g.partial[event.Fd] = append(frames[:0], rest...)
+		g.partial[event.Fd] = append(g.partial[event.Fd][:0], rest...)
 	}
 }
 

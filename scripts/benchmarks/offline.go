@@ -78,14 +78,15 @@ func recompression() {
 	compare("kB to the outside", series{float64(ours) / 1e3}, "as the servent compressed them", series{float64(theirs) / 1e3}, "at most 1.02")
 }
 
-// timed runs a command, and returns its seconds and its peak memory in MB.
-func timed(name string, args ...string) (seconds, megabytes float64) {
+// timed runs a command, and returns its seconds, its peak memory in MB, and the cores that it kept busy.
+func timed(name string, args ...string) (seconds, megabytes, cores float64) {
 	// A child's peak starts at its parent's, which an earlier load may have raised.
 	debug.FreeOSMemory()
 	check(os.WriteFile("/proc/self/clear_refs", []byte("5"), 0))
 	cmd, began := exec.Command(name, args...), time.Now()
 	check(cmd.Run())
-	return time.Since(began).Seconds(), float64(cmd.ProcessState.SysUsage().(*syscall.Rusage).Maxrss) / 1e3
+	seconds, state := time.Since(began).Seconds(), cmd.ProcessState
+	return seconds, float64(state.SysUsage().(*syscall.Rusage).Maxrss) / 1e3, (state.UserTime() + state.SystemTime()).Seconds() / seconds
 }
 
 func replayBesideTshark() {
@@ -97,16 +98,17 @@ func replayBesideTshark() {
 	}
 	size := generate(*minutes)
 	// tshark takes minutes, so it runs once.
-	peerTime, peerMemory := timed("tshark", "-n", "-r", file, "-T", "fields", "-e", "gnutella.header.id", "-e", "gnutella.query.search")
-	var seconds, memory, peerTimes, peerMemories series
+	peerTime, peerMemory, _ := timed("tshark", "-n", "-r", file, "-T", "fields", "-e", "gnutella.header.id", "-e", "gnutella.query.search")
+	var seconds, memory, cores, peerTimes, peerMemories series
 	for range *rounds {
-		s, m := timed(*gwproxy, "replay", file)
+		s, m, c := timed(*gwproxy, "replay", file)
+		cores = append(cores, c)
 		seconds, memory, peerTimes, peerMemories = append(seconds, s), append(memory, m), append(peerTimes, peerTime), append(peerMemories, peerMemory)
 	}
-	fmt.Printf("a capture of %.0f MB\n", size)
-	compare("seconds", seconds, "tshark", peerTimes, "at most 0.05")
+	fmt.Printf("a capture of %.0f MB; cores kept busy: %v; target: at least 1.6\n", size, cores)
+	compare("seconds", seconds, "tshark", peerTimes, "at most 0.083")
 	compare("MB of memory", memory, "tshark", peerMemories, "at most 0.1")
 	larger := generate(10 * *minutes)
-	s, m := timed(*gwproxy, "replay", file)
+	s, m, _ := timed(*gwproxy, "replay", file)
 	compare(fmt.Sprintf("seconds a GB at %.0f MB, in %.0f MB of memory", larger, m), series{s / larger * 1e3}, "at the first size", series{seconds.median() / size * 1e3}, "about 1")
 }

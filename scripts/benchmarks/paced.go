@@ -46,7 +46,7 @@ func paced() {
 	cores := allowedCores()
 	fmt.Printf("%d queries a second on %d links\n", *pacedRate, pacedLinks)
 	for _, on := range [][]int{cores[1:2], cores[:2]} {
-		var cpu, p99 [2]series
+		var cpu, p50, p99, usual [2]series
 		var all [3]distribution
 		for round := range *rounds {
 			far := listen()
@@ -62,6 +62,7 @@ func paced() {
 				teach(links[0], known)
 				run := pace(relay, links, *pacedRate)
 				cpu[i], p99[i], all[i] = append(cpu[i], run.cpu), append(p99[i], run.delays.at(0.99)), append(all[i], run.delays...)
+				p50[i], usual[i] = append(p50[i], run.delays.at(0.5)), append(usual[i], run.delays.usually(0.99, max(*pacedRate/10, 1)))
 				relay.stop()
 			}
 			far.Close()
@@ -71,6 +72,8 @@ func paced() {
 			fmt.Printf("%-8s %v\n", name, all[i])
 		}
 		compare("CPU a query, µs", cpu[0], "HAProxy", cpu[1], "at most 1")
-		compare("p99 time to cross, µs", p99[0], "HAProxy", p99[1], "at most 1.5")
+		compare("p50 time to cross, µs", p50[0], "HAProxy", p50[1], "none")
+		compare("p99", p99[0], "HAProxy", p99[1], "at most 1.5")
+		compare("p99 of the median tenth of a second", usual[0], "HAProxy", usual[1], "none")
 	}
 }

@@ -161,7 +161,7 @@ func saturated() {
 	for range *rounds {
 		ours, theirs = append(ours, saturateGateway(false)), append(theirs, saturateRedis())
 	}
-	compare("million queries a CPU second", ours, "redis-server", theirs, "at least 1")
+	compare("million queries a CPU second", ours, "redis-server", theirs, "at least 1.5")
 }
 
 // codecAlone inflates what the links bring and deflates what goes out, in both
