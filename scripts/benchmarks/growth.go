@@ -73,7 +73,7 @@ func manyEntries() {
 	for range *rounds {
 		for i, n := range []uint64{1_000_000, 10_000_000} {
 			far := listen()
-			relay := startGateway(far, "--cache-size", "16GiB", "--neighbor-entries", strconv.FormatUint(n, 10), "--miss-table", "1000")
+			relay := startGateway(far, "--cache-size", "16GiB", "--neighbor-entries", strconv.FormatUint(n, 10), "--miss-table", "1000", "--settle", "0s")
 			links := openLinks(1, relay.listen, far, false)
 			before := relay.residentKiB()
 			ask(links, 0, n)
@@ -81,7 +81,10 @@ func manyEntries() {
 			ask(links, n, n)
 			spent += relay.cpu()
 			stored := relay.status().Runs[0].Stored
-			entries := float64(stored.Entries)
+			entries := float64(n)
+			if float64(stored.Entries) != entries {
+				panic(fmt.Sprintf("the cache holds %d entries of %d", stored.Entries, n))
+			}
 			charged[i], resident[i] = append(charged[i], float64(stored.Bytes)/entries), append(resident[i], (relay.residentKiB()-before)*1024/entries)
 			cpu[i] = append(cpu[i], spent/float64(n)*1e6)
 			closeLinks(links)
