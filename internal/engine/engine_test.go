@@ -193,6 +193,20 @@ func TestSilenceIsChargedAtMost200Bytes(t *testing.T) {
 	}
 }
 
+func TestMUIDsThatCountHaveLineagesOfTheirOwn(t *testing.T) {
+	seen := map[lineage]gnutella.MUID{0: {}}
+	for at := range 15 {
+		for n := range 1 << 12 {
+			var muid gnutella.MUID
+			binary.LittleEndian.PutUint16(muid[at:], uint16(n))
+			if other, ok := seen[lineageOf(muid)]; ok && other != muid {
+				t.Fatalf("%x and %x", muid, other)
+			}
+			seen[lineageOf(muid)] = muid
+		}
+	}
+}
+
 func BenchmarkPass(b *testing.B) {
 	r, hit := newRig(newEngine(Forward, nil), 1), someHit()
 	b.ReportAllocs()
@@ -239,8 +253,9 @@ func BenchmarkCacheHit(b *testing.B) {
 			for i := 0; i < turn && more; i++ {
 				muid := rand.Uint64()
 				copy(query, queries[muid%entries])
-				if more = pb.Next(); len(r.send(Inside, query, muid).Reply) == 0 {
-					b.Error("no cache hit")
+				more = pb.Next()
+				if v := r.send(Inside, query, muid); len(v.Reply) == 0 {
+					b.Error("no cache hit", v.Outcome)
 				}
 			}
 			rigs <- r

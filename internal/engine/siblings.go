@@ -2,6 +2,7 @@ package engine
 
 import (
 	"encoding/binary"
+	"hash/fnv"
 	"slices"
 	"time"
 
@@ -24,9 +25,11 @@ const (
 // A lineage is a query's MUID in half the room. Zero is none.
 type lineage uint64
 
+// lineageOf has no seed, so that a replay's results never vary.
 func lineageOf(muid gnutella.MUID) lineage {
-	const odd = 0x9E3779B97F4A7C15
-	return lineage(max(binary.LittleEndian.Uint64(muid[:])*odd+binary.LittleEndian.Uint64(muid[8:]), 1))
+	sum := fnv.New64a()
+	sum.Write(muid[:])
+	return lineage(max(sum.Sum64(), 1))
 }
 
 func (l lineage) muid() (m gnutella.MUID) {
