@@ -66,7 +66,7 @@ func TestReplaySaysWhyThereIsNothingToSave(t *testing.T) {
 	expectContains(t, succeed(t, "replay", kit.Path("testdata/gtkg-tls.pcap")), "2 connections: TLS", "Nothing to save", "Its packets: 75 TCP, 2 ARP", "connections: 2 TLS")
 	expectContains(t, succeed(t, "replay", "--inside", "172.16.0.0/12", mesh), "Is --inside right?")
 	for flags, want := range map[string]string{
-		"--cache-size 256":  "queries were repeated, but none found its answer in the cache, which has never held one",
+		"--cache-size 100":  "queries were repeated, but none found its answer in the cache, which has never held one",
 		"--cache-size 1KiB": "queries were repeated, but none found its answer in the cache, which ran out of room",
 		"--lifetime 1ms --settle 0s --join=false --recall off": "queries were repeated, but none found its answer in the cache, where answers expire",
 	} {
