@@ -8,14 +8,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// The kernel is asked because spliced bytes never pass through the proxy.
+// The kernel is asked because spliced bytes never pass through the proxy. Every busy link asks
+// each second, so the call skips the scheduler's bookkeeping, as those of a [socket] do.
 func tcpInfo(conn *net.TCPConn) *unix.TCPInfo {
 	info := &unix.TCPInfo{State: unix.BPF_TCP_CLOSE}
 	if raw, err := conn.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) {
-			if got, err := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
-				info = got
-			}
+			size := uint32(unix.SizeofTCPInfo)
+			_, _, _ = syscall.RawSyscall6(unix.SYS_GETSOCKOPT, fd, unix.IPPROTO_TCP, unix.TCP_INFO, uintptr(unsafe.Pointer(info)), uintptr(unsafe.Pointer(&size)), 0)
 		})
 	}
 	return info
