@@ -8,7 +8,6 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -40,43 +39,24 @@ func TestStories(t *testing.T) {
 }
 
 func playStory(t *testing.T, file string, sharded bool) {
+	text := string(must(os.ReadFile(file)))
+	commands, err := parseStory(text)
+	if err != nil {
+		t.Fatalf("%s: %v", file, err)
+	}
 	s := story{t: t, now: time.Unix(1e9, 0), sharded: sharded}
-	for i, line := range strings.Split(string(must(os.ReadFile(file))), "\n") {
-		if line == "" || line[0] == '#' {
+	for i, line := range strings.Split(text, "\n") {
+		w, isCommand := commands[i+1]
+		if !isCommand {
 			continue
 		}
 		command, want, _ := strings.Cut(line, "=>")
-		if got, want := s.withMail(s.play(parseWords(command))), strings.TrimSpace(want); got != want {
+		want = strings.TrimSpace(want)
+		got := s.withMail(s.play(w))
+		if got != want {
 			t.Errorf("%s:%d: %s\n got: %s\nwant: %s", file, i+1, command, got, want)
 		}
 	}
-}
-
-var wordPattern = regexp.MustCompile(`(?:[^\s"]|"[^"]*")+`)
-
-// words is a command: bare words in order, and name=value options.
-type words struct {
-	bare    []string
-	options map[string]string
-}
-
-func parseWords(line string) words {
-	w := words{options: map[string]string{}}
-	for _, word := range wordPattern.FindAllString(line, -1) {
-		if name, value, ok := strings.Cut(word, "="); ok {
-			w.options[name] = unquote(value)
-		} else {
-			w.bare = append(w.bare, unquote(word))
-		}
-	}
-	return w
-}
-
-func unquote(word string) string {
-	if s, err := strconv.Unquote(word); err == nil {
-		return s
-	}
-	return word
 }
 
 func must[T any](v T, err error) T {
@@ -84,13 +64,6 @@ func must[T any](v T, err error) T {
 		panic(err)
 	}
 	return v
-}
-
-func (w words) number(name string, otherwise int) int {
-	if value, ok := w.options[name]; ok {
-		return must(strconv.Atoi(value))
-	}
-	return otherwise
 }
 
 type actor struct {
@@ -190,7 +163,7 @@ func (s *story) repeat(w words) string {
 	var results []string
 	for range must(strconv.Atoi(w.bare[1])) {
 		s.muids++
-		once := words{slices.Insert(slices.Clone(w.bare[2:]), 2, fmt.Sprint("r", s.muids)), w.options}
+		once := w.repetition(fmt.Sprint("r", s.muids))
 		results = append(results, s.send(once.bare[0], once))
 	}
 	return strings.Join(slices.Compact(results), ", then ")
@@ -200,9 +173,9 @@ func (s *story) repeat(w words) string {
 func (s *story) agree(w words) {
 	for range 2 {
 		for n := range must(strconv.Atoi(w.bare[1])) {
-			s.play(parseWords(fmt.Sprintf("repeat 1 %s>%s query agreeing%d", w.bare[2], w.bare[3], n)))
+			s.play(must(parseCommand(fmt.Sprintf("repeat 1 %s>%s query agreeing%d", w.bare[2], w.bare[3], n))))
 		}
-		s.play(parseWords("wait 10s"))
+		s.play(must(parseCommand("wait 10s")))
 	}
 }
 
@@ -309,8 +282,6 @@ func (s *story) frame(w words) gnutella.Frame {
 		typ, payload = gnutella.TypeVendor, []byte("BEAR\x0C\x00\x01\x00\xFF\xFF")
 	case "bye":
 		typ = gnutella.TypeBye
-	default:
-		s.t.Fatalf("unknown message %q", w.bare[1])
 	}
 	f := gnutella.AppendFrame(nil, muid, typ, uint8(w.number("ttl", 3)), uint8(w.number("hops", hops)), payload)
 	if w.options["is"] == "flagged" {
