@@ -47,10 +47,33 @@ func TestSafeTellsGoodPoliciesFromBad(t *testing.T) {
 			return policy.Answered
 		},
 	} {
-		v, done := &verdict{TB: t}, make(chan struct{})
-		go func() { defer close(done); Safe(v, func() policy.Policy { return decide }) }()
-		if <-done; !strings.Contains(v.complaint, want) || want == "" && v.complaint != "" {
-			t.Errorf("got %q, want %q", v.complaint, want)
+		got := complaintAbout(t, decide)
+		if !strings.Contains(got, want) || want == "" && got != "" {
+			t.Errorf("got %q, want %q", got, want)
 		}
+	}
+}
+
+// complaintAbout returns why Safe fails a policy, or "" if it passes.
+func complaintAbout(t *testing.T, p policy.Policy) string {
+	v := &verdict{TB: t}
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		Safe(v, func() policy.Policy { return p })
+	}()
+	<-done
+	return v.complaint
+}
+
+// wrongFork passes every query, but its forks cache.
+type wrongFork struct{}
+
+func (wrongFork) Decide(*policy.Query, policy.Cache) policy.Action { return policy.Pass }
+func (wrongFork) Fork() policy.Policy                              { return gateway.Policy{} }
+
+func TestSafeChecksWhatForkReturns(t *testing.T) {
+	if got := complaintAbout(t, wrongFork{}); !strings.Contains(got, "Fork returns decide differently") {
+		t.Errorf("got %q", got)
 	}
 }
