@@ -1,6 +1,6 @@
 //go:build !race
 
-// These take twenty times as long under the race detector, so scripts/test runs them without.
+// These take twenty times as long under the race detector, so they run only without it.
 
 package sim
 
@@ -34,7 +34,7 @@ var effects = map[string][]string{
 	"locaware": {"locaware_download_distance dicas_download_distance", "locaware_traffic dicas_traffic"},
 }
 
-func TestExperimentsAreSeededAndShowTheirEffects(t *testing.T) {
+func TestSlowExperimentsAreSeeded(t *testing.T) {
 	for _, experiment := range Experiments {
 		t.Run(experiment.Name, func(t *testing.T) {
 			t.Parallel()
@@ -46,6 +46,16 @@ func TestExperimentsAreSeededAndShowTheirEffects(t *testing.T) {
 			if !reflect.DeepEqual(got, with(1)) || reflect.DeepEqual(got, with(2)) {
 				t.Error("the seed does not decide the figures")
 			}
+		})
+	}
+}
+
+func TestExperimentsShowTheirEffects(t *testing.T) {
+	for _, experiment := range Experiments {
+		t.Run(experiment.Name, func(t *testing.T) {
+			t.Parallel()
+			e, r := prepare(experiment.Name, 1, nil)
+			got := figures(t, e, r)
 			for _, effect := range effects[experiment.Name] {
 				for names := strings.Fields(effect); len(names) > 1; names = names[1:] {
 					if low, high := got[names[0]], got[names[1]]; low == 0 || low >= high {
@@ -57,7 +67,8 @@ func TestExperimentsAreSeededAndShowTheirEffects(t *testing.T) {
 	}
 }
 
-func TestSmallestParametersStillRun(t *testing.T) {
+func TestSlowSmallestParametersStillRun(t *testing.T) {
+	t.Parallel()
 	for _, experiment := range Experiments {
 		for _, p := range experiment.Parameters {
 			tiny := map[string]float64{"queries": 50, "searches": 20, "phases": 50, "peers": 20, "objects": 300}
@@ -76,7 +87,7 @@ func TestSmallestParametersStillRun(t *testing.T) {
 	}
 }
 
-func TestCacheKeepsItsRecallAndKnowsIt(t *testing.T) {
+func TestSlowCacheKeepsItsRecallAndKnowsIt(t *testing.T) {
 	t.Parallel()
 	e, r := prepare("gateway", 1, nil)
 	for _, p := range e.Parameters {

@@ -101,7 +101,7 @@ func (g *heavy) keep(key cachetable.Key, hit []byte) {
 	g.Import([]engine.Shared{{Key: key, Hits: []cachetable.Hit{{Payload: hit, Hops: 1}}, Captured: g.time()}}, g.time())
 }
 
-func TestLightDriverAgreesWithTheEngine(t *testing.T) {
+func TestSlowLightDriverAgreesWithTheEngine(t *testing.T) {
 	// Once a cache is full, the two evict in slightly different orders, since the engine makes an
 	// entry at the query and not at its first hit.
 	for name, c := range map[string]struct {
@@ -121,11 +121,20 @@ func TestLightDriverAgreesWithTheEngine(t *testing.T) {
 			light := figures(t, e, r)
 			e, r = prepare(c.experiment, 1, c.changes)
 			r.drive = newHeavy
-			for figure, want := range figures(t, e, r) {
-				if got := light[figure]; math.Abs(got-want) > c.tolerance*max(want, 1) {
+			heavy := figures(t, e, r)
+			if len(heavy) == 0 || len(heavy) != len(light) {
+				t.Fatalf("the engine gives %d figures, and the light driver %d", len(heavy), len(light))
+			}
+			for figure, want := range heavy {
+				if got := light[figure]; !within(got, want, c.tolerance) {
 					t.Errorf("%s is %v, and with the engine %v", figure, got, want)
 				}
 			}
 		})
 	}
+}
+
+// within reports whether got differs from want by at most a share of want. It is false for NaN.
+func within(got, want, share float64) bool {
+	return math.Abs(got-want) <= share*math.Abs(want)
 }

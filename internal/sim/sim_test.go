@@ -40,6 +40,9 @@ func figures(t *testing.T, e Experiment, r *Run) map[string]float64 {
 	kit.Check(t, e.Do(r))
 	byName := map[string]float64{}
 	for _, f := range r.Figures {
+		if math.IsNaN(f.Measured) { // Every comparison with it would be false, and pass.
+			t.Errorf("%s with %v: %s is NaN", e.Name, r.Parameters, f.Name)
+		}
 		byName[f.Name] = f.Measured
 	}
 	return byName

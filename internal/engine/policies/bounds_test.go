@@ -27,7 +27,7 @@ func liveHeap() int {
 	return int(m.HeapAlloc)
 }
 
-func TestEveryPolicyStaysWithinTheCachesSize(t *testing.T) {
+func TestSlowEveryPolicyStaysWithinTheCachesSize(t *testing.T) {
 	const size = 8 << 20
 	words := func(n, count int) string {
 		var text strings.Builder
@@ -80,7 +80,7 @@ func TestEveryPolicyStaysWithinTheCachesSize(t *testing.T) {
 	}
 }
 
-func TestANeighborOfManyNamesLeavesInLinearTime(t *testing.T) {
+func TestSlowANeighborOfManyNamesLeavesInLinearTime(t *testing.T) {
 	for _, name := range []string{"locaware", "superpeer"} {
 		w := newWorld(t, name, nil)
 		for n := range 30_000 {

@@ -28,7 +28,7 @@ func TestConformance(t *testing.T) {
 	}
 }
 
-func TestSchemesAreSafeWithEveryMechanismAndASmallIndex(t *testing.T) {
+func TestSlowSchemesAreSafeWithEveryMechanismAndASmallIndex(t *testing.T) {
 	for _, name := range []string{"uic", "dicas", "superpeer", "locaware"} {
 		for _, size := range []int{1, 3} {
 			for _, withhold := range []bool{false, true} {
