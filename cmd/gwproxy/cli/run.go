@@ -24,6 +24,9 @@ var reloadable = []string{
 	"upgrade-drain",
 }
 
+// periodsVariable lets a test of the built program shorten the gateway's periodic work.
+const periodsVariable = "GWPROXY_TEST_PERIODS"
+
 func newRun() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "run",
@@ -43,6 +46,10 @@ func newRun() *cobra.Command {
 		config, err := flags.resolve(logs)
 		if err != nil {
 			return err
+		}
+		config.Periods, err = daemon.ParsePeriods(os.Getenv(periodsVariable))
+		if err != nil {
+			return wrongCallf("%s: %w", periodsVariable, err)
 		}
 		config.LogQueue = logs
 		config.Reread = func() (daemon.Config, []string, error) { return flags.reread(args, config) }

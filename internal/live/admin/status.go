@@ -28,6 +28,8 @@ type Status struct {
 	Limit      int                  `json:"connection_limit"`
 	Failures   map[string]uint64    `json:"failures"`
 	Repairs    uint64               `json:"rule_repairs"`
+	// RuleChecks counts the times that the rules or filters were compared with what they should be.
+	RuleChecks uint64 `json:"rule_checks"`
 	// LogDropped counts the lines that were lost because nobody read the log.
 	LogDropped uint64 `json:"log_lines_dropped"`
 	// ReloadOK is false while the configuration file holds an error.

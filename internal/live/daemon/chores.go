@@ -9,11 +9,9 @@ import (
 	"time"
 )
 
-const (
-	renewEvery  = 500 * time.Millisecond
-	repairEvery = 3 * time.Second
-	stuckAfter  = 5 // renewals, and not a time, which a frozen process would also exceed
-)
+// stuckAfter is how many renewals may pass without an answer from the engines. It is a count
+// and not a time, because a process that was frozen would exceed any time.
+const stuckAfter = 5
 
 // Each chore has a goroutine of its own, so that a firewall command that waits
 // for its lock never lets the lease lapse.
@@ -32,13 +30,14 @@ func (d *Daemon) startChores() {
 			}
 		})
 	}
+	periods := d.config.Periods.withDefaults()
 	d.sample()
-	every(&d.chores, renewEvery, d.renew)
-	every(&d.chores, repairEvery, d.repair)
+	every(&d.chores, periods.Renew, d.renew)
+	every(&d.chores, periods.Repair, d.repair)
 	every(&d.chores, time.Second, d.trimmer())
 	// These can wait for an engine, so a stop does not wait for them.
 	var unawaited sync.WaitGroup
-	every(&unawaited, renewEvery, d.ping)
+	every(&unawaited, periods.Renew, d.ping)
 	every(&unawaited, sampleEvery, d.sample)
 	every(&unawaited, time.Second, d.followEarlier)
 }
@@ -88,6 +87,7 @@ func (d *Daemon) repair() {
 		d.mu.Unlock()
 	}
 	d.note(&d.rulesErr, err, "cannot repair our rules or filters", "our rules or filters are whole again")
+	d.ruleChecks.Add(1)
 }
 
 // note keeps a chore's outcome, and logs only its changes.

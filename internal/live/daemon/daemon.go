@@ -57,6 +57,7 @@ type Config struct {
 	// Predecessor, unless nil, is the process to take over from.
 	Predecessor *handover.Predecessor
 	PIDFile     string
+	Periods     Periods
 }
 
 // Daemon is a running gateway.
@@ -73,8 +74,9 @@ type Daemon struct {
 	stopChores     context.CancelFunc
 	chores         sync.WaitGroup
 	exempt         atomic.Pointer[[]netip.Prefix]
-	unpinged       atomic.Int32 // renewals since the engines last answered
-	takeFailedAt   time.Time    // of the last that was logged
+	unpinged       atomic.Int32  // renewals since the engines last answered
+	ruleChecks     atomic.Uint64 // completed checks of the rules or filters
+	takeFailedAt   time.Time     // of the last that was logged
 
 	// ending is done when the process is to stop, and hurried when it is to do so at once.
 	ending, hurried context.Context
@@ -102,6 +104,7 @@ func Start(c Config) (*Daemon, error) {
 		d.fleet = fleet.New(fleet.Config{Address: c.Store, Wait: c.StoreWait, Site: c.Site, Rules: c.Caches[0].Config.Rules, Log: c.Log})
 		c.Fleet = d.fleet
 	}
+	c.KeepAlive = c.Periods.KeepAlive
 	d.Server = proxy.New(c.Config)
 	d.exempt.Store(&c.Intercept.Exempt)
 	if c.Predecessor != nil {

@@ -3,12 +3,14 @@ package daemon
 import (
 	"bytes"
 	"context"
+	"errors"
 	"io"
 	"log/slog"
 	"net"
 	"net/http"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -44,6 +46,8 @@ func (b *lockedBuffer) Write(p []byte) (int, error) {
 }
 func (b *lockedBuffer) String() string { b.Lock(); defer b.Unlock(); return b.text.String() }
 
+const testRenewal = 100 * time.Millisecond
+
 type rig struct {
 	*Daemon
 	log             lockedBuffer
@@ -54,18 +58,21 @@ type rig struct {
 // withExpiredEntry starts a gateway, with one link, whose one entry is due to expire.
 func withExpiredEntry(t *testing.T, fault func()) *rig {
 	r, far, rules := &rig{admin: "127.0.0.1:" + kit.FreePort(t)}, kit.Listen(t, "127.0.0.1:0"), kit.Must(engine.Profile("safe"))
-	rules.Lifetime, rules.Settle = 300*time.Millisecond, 0
+	rules.Settle = 0
+	var skipped atomic.Int64
 	r.Daemon = kit.Must(Start(Config{
 		Config: proxy.Config{
 			Caches: []stats.Setup{{Config: engine.Config{Mode: engine.Forward, Rules: rules, Policy: faulty{fault}}}},
 			Limits: proxy.DefaultLimits(), Log: slog.New(slog.NewTextHandler(&r.log, nil)),
+			Now: func() time.Time { return time.Unix(1e9, skipped.Load()) },
 		},
+		Periods:   Periods{Renew: testRenewal},
 		Intercept: intercept.Config{Listen: "127.0.0.1:0"}, Upstream: far.Addr().String(), Admin: r.admin,
 	}))
 	t.Cleanup(func() { kit.Check(t, r.Stop(context.Background())) })
 	r.inside, r.outside = kit.Link(t, kit.Dial(t, r.front.Listener().Addr().String()), kit.Accept(t, far), false)
 	r.inside.Teach(r.outside, "song", "a.ogg")
-	time.Sleep(rules.Lifetime)
+	skipped.Add(int64(rules.Lifetime))
 	return r
 }
 
@@ -100,10 +107,11 @@ func TestHealthAndWatchdogNeverWaitForTheEngine(t *testing.T) {
 	}
 	<-entered
 	hears := func() bool {
-		kit.Check(t, manager.SetDeadline(time.Now().Add(2*renewEvery)))
+		kit.Check(t, manager.SetDeadline(time.Now().Add(4*testRenewal)))
 		_, _, err := manager.ReadFrom(make([]byte, 100))
 		return err == nil
 	}
+	kit.Eventually(t, "the engine is found stuck", func() bool { return errors.Is(r.Problem(), errStuck) })
 	kit.Eventually(t, "the watchdog is left unfed", func() bool { return !hears() })
 	if why, status, err := r.get("/healthz"); status != http.StatusServiceUnavailable || !strings.Contains(why, "cache does not answer") {
 		t.Errorf("/healthz: %d, %s, %v", status, why, err)
@@ -127,4 +135,16 @@ func TestIdleAdminClientsGiveWay(t *testing.T) {
 		t.Errorf("got %d, %v", status, err)
 	}
 	kit.ExpectEOF(t, idle[1])
+}
+
+func TestParsePeriods(t *testing.T) {
+	got := kit.Must(ParsePeriods("repair=1s,keep-alive=2s")).withDefaults()
+	if want := (Periods{Renew: 500 * time.Millisecond, Repair: time.Second, KeepAlive: 2 * time.Second}); got != want {
+		t.Errorf("got %+v", got)
+	}
+	for _, wrong := range []string{"repair", "repair=0s", "repiar=1s"} {
+		if _, err := ParsePeriods(wrong); err == nil {
+			t.Errorf("%q is accepted", wrong)
+		}
+	}
 }

@@ -30,7 +30,7 @@ func (d *Daemon) Status() admin.Status {
 		Seconds: int64(time.Since(d.started).Seconds()), Intercept: d.front.method(), FailsOpen: d.front.FailsOpen(),
 		Shadow: d.Shadow, Active: d.Active(), Limit: d.Limit(), Failures: d.Failures(), Report: d.Report(),
 		Interfaces: d.front.Interfaces(), Inline: d.front.Sightings(),
-		PID: os.Getpid(), Earlier: d.earlier.describe(), CacheLimits: cacheLimits(d.Engines()),
+		PID: os.Getpid(), Earlier: d.earlier.describe(), CacheLimits: cacheLimits(d.Engines()), RuleChecks: d.ruleChecks.Load(),
 	}
 	if f := d.fleet; f != nil {
 		s.Store = &admin.Store{Address: f.Address.String(), Up: f.Ready(), Problem: f.Problem(), Events: f.Counts()}

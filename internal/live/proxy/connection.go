@@ -80,6 +80,9 @@ func (s *Server) relay(client, server *net.TCPConn, route Route, accepted time.T
 		// Should the process die, the kernel resets both ends at once. A clean close
 		// would pass a cut stream off as whole, and wait behind unsent bytes.
 		_ = leg.SetLinger(0)
+		if s.KeepAlive > 0 {
+			_ = leg.SetKeepAliveConfig(net.KeepAliveConfig{Enable: true, Idle: s.KeepAlive, Interval: s.KeepAlive})
+		}
 	}
 	c.finished, c.opening.decided, c.opening.verbatim = make(chan struct{}), make(chan struct{}), route.Verbatim
 	if route.Tunnel {

@@ -33,6 +33,9 @@ type Config struct {
 	LogQueries bool
 	// LogLinks logs each link when it has ended.
 	LogLinks bool
+	// KeepAlive is how long a connection may be idle before a TCP keep-alive is sent. Zero
+	// leaves the 15 s that Go sets.
+	KeepAlive time.Duration
 	// Now is the engine's clock. If nil, it is one that the wall clock's steps
 	// do not move.
 	Now func() time.Time
