@@ -175,7 +175,7 @@ func checkLeftovers() (found []Finding) {
 	if filters, _ := inline.Installed(); len(filters) > 0 {
 		places = append(places, "tc")
 	}
-	for _, f := range allFirewalls() {
+	for _, f := range firewallsWithOurRules() {
 		if rules, _ := f.list(admitHook.table); len(rules) > 0 {
 			places = append(places, f.backend.program(f.ipv6))
 		}

@@ -62,6 +62,27 @@ func allFirewalls() (all []*firewall) {
 	return all
 }
 
+// firewallsWithOurRules is allFirewalls, or nil if the kernel shows that none holds a chain of
+// ours. That spares a start some twenty runs of iptables.
+func firewallsWithOurRules() []*firewall {
+	if hasOurNftChain() {
+		return allFirewalls()
+	}
+	for _, ipv6 := range []bool{false, true} {
+		tables, err := legacyTables(ipv6)
+		if len(tables) > 0 || errors.Is(err, os.ErrPermission) {
+			return allFirewalls()
+		}
+	}
+	return nil
+}
+
+// legacyTables names the tables that exist in the legacy back end. Only root can read them.
+func legacyTables(ipv6 bool) ([]string, error) {
+	names, err := os.ReadFile("/proc/thread-self/net/" + strings.TrimSuffix(HostBackend.program(ipv6), "tables") + "_tables_names")
+	return strings.Fields(string(names)), err
+}
+
 // write makes a chain hold exactly its rules. A jump is added only once its chain
 // is whole. Old rules go only once the new ones are there, and from the last, so that
 // no target outlives the rules that guard it.
@@ -96,14 +117,13 @@ func (f *firewall) intact(h hook) bool {
 	return hooked
 }
 
-// inUse is false for a legacy table that looking at would bring into being. Only root
-// can read which exist.
+// inUse is false for a legacy table that looking at would bring into being.
 func (f *firewall) inUse(table string) bool {
 	if f.backend != Legacy {
 		return true
 	}
-	names, err := os.ReadFile("/proc/thread-self/net/" + strings.TrimSuffix(HostBackend.program(f.ipv6), "tables") + "_tables_names")
-	return errors.Is(err, os.ErrPermission) && f.presumed || slices.Contains(strings.Fields(string(names)), table)
+	tables, err := legacyTables(f.ipv6)
+	return errors.Is(err, os.ErrPermission) && f.presumed || slices.Contains(tables, table)
 }
 
 // chains names ours in a table.

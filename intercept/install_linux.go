@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/gwproxy/gwproxy/intercept/internal/inline"
 	"github.com/gwproxy/gwproxy/intercept/internal/slot"
@@ -33,7 +34,7 @@ func (in *Interceptor) Install() (err error) {
 	if err != nil {
 		return err
 	}
-	in.reportLeftovers(removeRules(allFirewalls(), in.abandoned()))
+	in.reportLeftovers(removeRules(firewallsWithOurRules(), in.abandoned()))
 	if err := in.choose(s); err != nil {
 		return err
 	}
@@ -81,7 +82,7 @@ func (in *Interceptor) choose(s *sides) error {
 }
 
 func (in *Interceptor) chooseRules(s *sides) (err error) {
-	in.reportLeftovers(removeInline(in.abandoned()))
+	in.reportLeftovers(removeInline(in.abandoned(), func(time.Duration) {}))
 	wanted := in.config
 	methods, leases := []Method{wanted.Method}, slices.Compact([]bool{wanted.Lease, false})
 	if wanted.Method == Auto {
@@ -151,20 +152,24 @@ func (in *Interceptor) warnOfFallbacks(noTProxy, noLease error) {
 // Remove takes out every rule, route and filter of ours, from both back ends and both
 // IP versions, and returns the places that held some. It leaves the filters of a
 // gateway that is running [Inline], without which its links would be corrupted.
-func Remove() (from []string, err error) {
+func Remove() (from []string, err error) { return RemoveWithNotice(func(time.Duration) {}) }
+
+// RemoveWithNotice is [Remove] for a program with a user. If an [Inline] gateway has died with
+// links, its filters stay for a few seconds to reset their ends, and waiting is told how long.
+func RemoveWithNotice(waiting func(time.Duration)) (from []string, err error) {
 	if err := needPrivilege(); err != nil {
 		return nil, err
 	}
-	from, err = removeRules(allFirewalls(), slot.Every())
+	from, err = removeRules(firewallsWithOurRules(), slot.Every())
 	if !Running() {
-		hooked, failure := removeInline(slot.Place.Held().Others())
+		hooked, failure := removeInline(slot.Place.Held().Others(), waiting)
 		from, err = append(from, hooked...), errors.Join(err, failure)
 	}
 	return from, oneLine(err)
 }
 
-func removeInline(slots slot.Set) (places []string, err error) {
-	places, err = inline.Remove(slots)
+func removeInline(slots slot.Set, waiting func(time.Duration)) (places []string, err error) {
+	places, err = inline.Remove(slots, waiting)
 	for i, name := range places {
 		places[i] = "tc on " + name
 	}

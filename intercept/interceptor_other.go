@@ -7,6 +7,7 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"time"
 )
 
 var errNotLinux = errors.New("interception needs Linux: here, use --upstream")
@@ -38,6 +39,7 @@ func describeInline(Config) []string                              { return nil }
 func findEntrances(c Config) []string                             { return nil }
 func Running() bool                                               { return false }
 func Remove() ([]string, error)                                   { return nil, errNotLinux }
+func RemoveWithNotice(func(time.Duration)) ([]string, error)      { return nil, errNotLinux }
 func Installed() ([]string, error)                                { return nil, errNotLinux }
 func Check(Config) []Finding                                      { return []Finding{{Fatal, "interception needs Linux", "use --upstream"}} }
 func CheckSettings(Config) []Finding                              { return nil }

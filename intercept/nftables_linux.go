@@ -83,6 +83,12 @@ func nftChainNames(ipv6 bool, table string) (names []string, err error) {
 	return names, err
 }
 
+// hasOurNftChain also says yes if it cannot tell.
+func hasOurNftChain() bool {
+	all, err := new(nftables.Conn).ListChains()
+	return err != nil || slices.ContainsFunc(all, func(c *nftables.Chain) bool { return slices.Contains(ourChains, c.Name) })
+}
+
 func nftChains() (chains []hostChain) {
 	conn := new(nftables.Conn)
 	all, _ := conn.ListChains()

@@ -215,7 +215,7 @@ func hasTraces(ipv6 bool) bool {
 }
 
 func installedRules() (commands []string) {
-	for _, f := range allFirewalls() {
+	for _, f := range firewallsWithOurRules() {
 		for _, table := range []string{"filter", "mangle", "nat"} {
 			rules, _ := f.list(table)
 			for _, h := range hooksIn(slot.Every()) {

@@ -78,7 +78,7 @@ func (in *Interceptor) Resume() error {
 				return err
 			}
 		}
-		_, err := removeRules(allFirewalls(), vacant)
+		_, err := removeRules(firewallsWithOurRules(), vacant)
 		return err
 	})
 }
@@ -103,7 +103,7 @@ func (in *Interceptor) reap(goneFor time.Duration) error {
 		}
 	}
 	return whileVacant(due, func(vacant slot.Set) error {
-		_, noRules := removeRules(allFirewalls(), vacant)
+		_, noRules := removeRules(firewallsWithOurRules(), vacant)
 		_, noFilters := inline.Uninstall(vacant)
 		return errors.Join(noRules, noFilters)
 	})

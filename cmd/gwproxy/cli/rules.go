@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -67,7 +68,9 @@ func newRulesRemove() *cobra.Command {
 	cmd.Flags().VisitAll(func(f *pflag.Flag) { f.Hidden = true })
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		from, err := intercept.Remove()
+		from, err := intercept.RemoveWithNotice(func(wait time.Duration) {
+			warn(cmd, fmt.Sprintf("a gateway died with links open: waiting %v, so that their ends are reset", wait))
+		})
 		if err != nil {
 			return err
 		}

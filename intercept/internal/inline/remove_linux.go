@@ -42,13 +42,15 @@ func Uninstall(slots slot.Set) (from []string, err error) { return uninstall(&ne
 
 // Remove is like Uninstall. If a run died with links, its filters first stay a while: a busy end
 // can miss the reset of a socket that closes, and they answer its next segment with another.
-func Remove(slots slot.Set) (from []string, err error) {
+// waiting is called as that time begins.
+func Remove(slots slot.Set, waiting func(time.Duration)) (from []string, err error) {
 	const retransmissions = 3 * time.Second
 	h, hadLinks := &netlink.Handle{}, false
 	for _, program := range latestPrograms(h, slots) {
 		eachTakenLink(program, func(flow, link) { hadLinks = true })
 	}
 	if hadLinks && removeCables(h, slots) == nil {
+		waiting(retransmissions)
 		time.Sleep(retransmissions)
 	}
 	return uninstall(h, slots)
