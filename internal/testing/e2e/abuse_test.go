@@ -79,7 +79,8 @@ func repeat(w io.Writer, p []byte) func() error {
 }
 
 // abuse runs them all at once, each towards a neighbor of its own, while a
-// bystander's link must go on being served.
+// bystander's link must go on being served. It lasts for the given time, and then until
+// each abuse shows in the statistics.
 func abuse(t testing.TB, lasting time.Duration) *gateway {
 	n := kit.NewNetwork(t)
 	g := run(t, n.Gateway, "--inside", kit.InsideNetworks, "--settle", "0s", "--ports", "6346-6400")
@@ -104,7 +105,12 @@ func abuse(t testing.TB, lasting time.Duration) *gateway {
 			}
 		}()
 	}
-	for muid, end := 2, time.Now().Add(lasting); time.Now().Before(end); muid++ {
+	allHappened := func() bool {
+		r := g.stats()
+		return r.Runs[0].Bypassed["unready"] > 0 && r.Connections.Other == 1 && r.Frames.Inbound.QueryHit >= 1000 && r.Frames.Inbound.Ping >= 1000
+	}
+	// If an abuse never happens, the bystander's deadline ends the loop.
+	for muid, end := 2, time.Now().Add(lasting); time.Now().Before(end) || !allHappened(); muid++ {
 		inside.ExpectAnswered(outside, muid, "song", "a.ogg")
 		time.Sleep(10 * time.Millisecond)
 	}
@@ -112,11 +118,7 @@ func abuse(t testing.TB, lasting time.Duration) *gateway {
 }
 
 func TestBadInputHurtsOnlyItsOwnLink(t *testing.T) {
-	g := abuse(t, 2*time.Second)
-	if r := g.stats(); r.Runs[0].Bypassed["unready"] == 0 || r.Connections.Other != 1 || r.Frames.Inbound.QueryHit < 1000 || r.Frames.Inbound.Ping < 1000 {
-		t.Errorf("an abuse did not happen: %+v", r)
-	}
-	g.stop()
+	abuse(t, 2*time.Second).stop()
 }
 
 func BenchmarkMemoryUnderBadInput(b *testing.B) {

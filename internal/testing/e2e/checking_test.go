@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"net"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -21,7 +22,10 @@ func TestBadFirstAnswerIsMendedAndReported(t *testing.T) {
 	g, far := relay(t, "--settle", shortSettle.String())
 	inside, outside := kit.Link(t, kit.Dial(t, g.listen), kit.Accept(t, far), true)
 	inside.Teach(outside, "song", "one")
-	time.Sleep(shortSettle)
+	kit.Eventually(t, "the answer has settled", func() bool {
+		listing, _ := g.get("/api/cache")
+		return strings.Contains(listing, `"state": "ready"`)
+	})
 	for muid := 2; muid <= 4; muid++ {
 		inside.ExpectCached(outside, muid, "song", "one")
 	}

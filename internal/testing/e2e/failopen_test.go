@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"os/exec"
 	"slices"
 	"strings"
 	"sync"
@@ -24,14 +25,12 @@ func TestFrozenInlineGatewayLetsLinksCross(t *testing.T) {
 	n := inlineNetwork(t)
 	g, neighbor := hijack(t, n), listenOutside(t, n, kit.OutsideIP)
 	inside, outside := expectCaching(t, n.Inside, neighbor)
-	g.signal(syscall.SIGSTOP)
+	g.freeze()
 	frozen := time.Now()
 	// This one is held for the process, and crosses when its sender repeats it.
 	client, server := across(t, n.Inside, neighbor)
 	lateInside, lateOutside := kit.Link(t, client, server, true)
-	t.Log("crossed after", time.Since(frozen))
-	time.Sleep(time.Until(frozen.Add(3 * time.Second)))
-	expectRouted(t, n.Inside, neighbor)
+	expectFailOpen(t, frozen, n.Inside, neighbor)
 
 	g.signal(syscall.SIGCONT)
 	expectServed(inside, outside)
@@ -118,15 +117,12 @@ func TestEndsThatMissedTheResetNeverMeet(t *testing.T) {
 				deafen("-A")
 				g.kill()
 				kit.Eventually(t, "the namespace is gone", func() bool { return !strings.Contains(n.Gateway.Sh("ip link"), "gwproxy0") })
-				var removal sync.WaitGroup
-				defer removal.Wait()
 				switch then {
 				case "a restart":
 					expectContains(t, hijack(t, n).log(), "an earlier run left")
 				case "rules remove":
 					deafen("-D")
-					removal.Go(func() { call(t, n.Gateway, binary, "rules", "remove") })
-					time.Sleep(time.Second) // by when it would be done, if it did not wait
+					defer pauseRulesRemove(t, n.Gateway)()
 				}
 				ends = slices.DeleteFunc(ends, func(end kit.Peer) bool {
 					// A late acknowledgement may have drawn its reset already.
@@ -143,10 +139,27 @@ func TestEndsThatMissedTheResetNeverMeet(t *testing.T) {
 	}
 }
 
+// pauseRulesRemove runs 'rules remove', and freezes it once it says that it is waiting for the
+// ends of a dead gateway's links. resume lets it finish, and checks that it really waited.
+func pauseRulesRemove(t *testing.T, router *kit.Host) (resume func()) {
+	began := time.Now()
+	removal := spawn(t, router, exec.Command(binary, "rules", "remove"))
+	kit.Eventually(t, "it says that it waits", func() bool { return strings.Contains(removal.log(), "waiting 3s") })
+	removal.freeze()
+	return func() {
+		removal.signal(syscall.SIGCONT)
+		kit.Eventually(t, "it ends", removal.hasExited)
+		expectContains(t, removal.log(), "Removed the rules")
+		if took := time.Since(began); took < 3*time.Second {
+			t.Errorf("it ended after only %v", took)
+		}
+	}
+}
+
 func TestFiltersAndCableAreRepaired(t *testing.T) {
 	n := inlineNetwork(t)
 	before := n.Gateway.Rules()
-	g, neighbor := hijack(t, n), listenOutside(t, n, kit.OutsideIP)
+	g, neighbor := hijackWithPeriods(t, n, "repair=100ms"), listenOutside(t, n, kit.OutsideIP)
 	installed := n.Gateway.Rules()
 	for i, harm := range []string{"tc qdisc del dev lan clsact", "tc filter del dev lan egress", "ip link del gwproxy0", "ip link set gwproxy0 down"} {
 		inside, _ := expectCaching(t, n.Inside, neighbor)

@@ -11,7 +11,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
@@ -61,7 +60,7 @@ func TestWhatAnEarlierVersionLeftIsRemoved(t *testing.T) {
 
 func TestAfterAFailedDialConnectsFailAsTheyWould(t *testing.T) {
 	eachFirewallMethod(t, func(t *testing.T, n kit.Network, method string) {
-		g := hijack(t, n, "--intercept", method, "--dial-timeout", "300ms", "--ports", "6346-6348")
+		g := hijackWithPeriods(t, n, "repair=500ms", "--intercept", method, "--dial-timeout", "300ms", "--ports", "6346-6348")
 		for _, ip := range []string{kit.OutsideIP, kit.OutsideIP6} {
 			closed := net.JoinHostPort(ip, "6347")
 			n.Inside.Do(func() { kit.ExpectRefusal(t, closed) })
@@ -72,7 +71,9 @@ func TestAfterAFailedDialConnectsFailAsTheyWould(t *testing.T) {
 		filtered := n.Outside.Listen(t, kit.OutsideIP+":6348")
 		n.Outside.Sh("iptables -A INPUT -p tcp --dport 6348 -j DROP")
 		n.Inside.Do(func() { kit.ExpectRefusal(t, filtered.Addr().String()) })
-		time.Sleep(3500 * time.Millisecond) // past a repair, which must leave the detours be
+		// The first check may have begun before the last detour was added.
+		checks := g.status().RuleChecks
+		kit.Eventually(t, "a whole check has seen the detours", func() bool { return g.status().RuleChecks >= checks+2 })
 		expectTimeout(t, n.Inside, filtered)
 		expectCaching(t, n.Inside, listenOutside(t, n, kit.OutsideIP))
 		expectContains(t, g.metrics(), `failures_total{cause="dial"} 3`, "gwproxy_rule_repairs_total 0", "gwproxy_healthy 1")
@@ -97,7 +98,7 @@ func TestSYNsThatGoMissingEndTheLease(t *testing.T) {
 		t.Run(c.method+"/"+c.cause, func(t *testing.T) {
 			t.Parallel()
 			n := kit.NewNetwork(t)
-			g, neighbor := hijack(t, n, "--intercept", c.method), listenOutside(t, n, c.ip)
+			g, neighbor := hijackWithPeriods(t, n, "repair=1500ms", "--intercept", c.method), listenOutside(t, n, c.ip)
 			n.Gateway.Sh(c.harmAndCure[0])
 			awaitRouting(t, n.Inside, neighbor)
 			kit.Eventually(t, "the log names the cause", func() bool { return strings.Contains(g.log(), "likely cause") })

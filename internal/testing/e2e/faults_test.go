@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strconv"
 	"strings"
 	"syscall"
@@ -18,28 +19,51 @@ import (
 	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
 
-// awaitRouting waits until a new connection reaches the listener with no proxy.
-func awaitRouting(t *testing.T, from *kit.Host, to *net.TCPListener) {
+// triesRouting makes one connection, and reports whether it reached the listener with no proxy.
+// It gives up quickly, so a slow machine can make it report false.
+func triesRouting(t *testing.T, from *kit.Host, to *net.TCPListener) bool {
 	t.Helper()
-	began := time.Now()
-	kit.Eventually(t, "new connections are routed", func() bool {
-		var client net.Conn
-		var err error
-		from.Do(func() { client, err = net.DialTimeout("tcp", to.Addr().String(), 100*time.Millisecond) })
-		if err != nil {
-			time.Sleep(100 * time.Millisecond)
-			return false
-		}
-		defer client.Close()
-		kit.Check(t, to.SetDeadline(time.Now().Add(100*time.Millisecond)))
+	const attemptTime = 100 * time.Millisecond
+	defer time.Sleep(attemptTime) // This limits the rate of attempts.
+	client, err := from.Connect(&net.Dialer{Timeout: attemptTime}, to.Addr().String())
+	if err != nil {
+		return false
+	}
+	defer client.Close()
+	for { // Earlier attempts may have left connections in the listener's queue.
+		kit.Check(t, to.SetDeadline(time.Now().Add(attemptTime)))
 		server, err := to.Accept()
 		if err != nil {
 			return false
 		}
-		defer server.Close()
-		return routed(client, server)
-	})
-	t.Log("routed after", time.Since(began))
+		server.Close()
+		if routed(client, server) {
+			return true
+		}
+	}
+}
+
+// awaitRouting waits until a new connection reaches the listener with no proxy.
+func awaitRouting(t *testing.T, from *kit.Host, to *net.TCPListener) {
+	t.Helper()
+	kit.Eventually(t, "new connections are routed", func() bool { return triesRouting(t, from, to) })
+}
+
+// failOpenTime is how soon the manual promises that connections are routed after the process has
+// died or frozen, plus a few ticks of the kernel's clock.
+const failOpenTime = 3*time.Second + 50*time.Millisecond
+
+// expectFailOpen waits until that promise is due, and expects the first SYN of a new connection
+// to be routed. A slow machine can only delay the attempt, which never fails a correct gateway.
+func expectFailOpen(t *testing.T, stopped time.Time, from *kit.Host, to *net.TCPListener) (client, server *net.TCPConn) {
+	t.Helper()
+	time.Sleep(time.Until(stopped.Add(failOpenTime)))
+	client, server = across(t, from, to)
+	if repeats := tcpInfo(t, client).Total_retrans; repeats > 0 || !routed(client, server) {
+		t.Fatalf("%v after the gateway stopped, a connection was hijacked or needed %d more SYNs", failOpenTime, repeats)
+	}
+	expectUnserved(kit.Link(t, client, server, false))
+	return client, server
 }
 
 func TestKilledGatewayFailsOpenAndItsSuccessorTakesOver(t *testing.T) {
@@ -49,10 +73,10 @@ func TestKilledGatewayFailsOpenAndItsSuccessorTakesOver(t *testing.T) {
 		g := hijack(t, n, "--intercept", method)
 		installed := n.Gateway.Rules()
 		g.kill()
+		killed := time.Now()
 		neighbor := listenOutside(t, n, kit.OutsideIP)
-		awaitRouting(t, n.Inside, neighbor)
-		awaitRouting(t, n.Inside, listenOutside(t, n, kit.OutsideIP6))
-		client, server := expectRouted(t, n.Inside, neighbor)
+		client, server := expectFailOpen(t, killed, n.Inside, neighbor)
+		expectFailOpen(t, killed, n.Inside, listenOutside(t, n, kit.OutsideIP6))
 
 		g = hijack(t, n, "--intercept", method)
 		expectRules(t, n.Gateway, installed)
@@ -81,8 +105,8 @@ func TestFrozenGatewayFailsOpenAndResumes(t *testing.T) {
 		g := hijack(t, n, "--intercept", method, "--ports", "6346-6347")
 		neighbor := listenOutside(t, n, kit.OutsideIP)
 		inside, outside := expectCaching(t, n.Inside, neighbor)
-		g.signal(syscall.SIGSTOP)
-		awaitRouting(t, n.Inside, n.Outside.Listen(t, kit.OutsideIP+":6347"))
+		g.freeze()
+		expectFailOpen(t, time.Now(), n.Inside, n.Outside.Listen(t, kit.OutsideIP+":6347"))
 		n.Gateway.Sh("echo / > /proc/net/xt_recent/gwproxy-lease") // the entry that has lapsed
 		g.signal(syscall.SIGCONT)
 		inside.Tell(outside, kit.Ping(1))
@@ -102,32 +126,36 @@ func TestWithoutALeaseItSaysSoAndWorks(t *testing.T) {
 
 func TestFirewallIsRepaired(t *testing.T) {
 	eachFirewallMethod(t, func(t *testing.T, n kit.Network, method string) {
-		g := hijack(t, n, "--intercept", method)
+		g := hijackWithPeriods(t, n, "repair=1s", "--intercept", method)
 		installed, neighbor := n.Gateway.Rules(), listenOutside(t, n, kit.OutsideIP)
 		table := map[string]string{"tproxy": "mangle", "redirect": "nat"}[method]
 		for _, harm := range []string{
 			"for t in filter mangle nat; do iptables -t $t -F; iptables -t $t -X; done; ip rule del priority 634 || true",
 			"iptables -t " + table + " -D PREROUTING -j GWPROXY-HIJACK; ip6tables -t " + table + " -D GWPROXY-HIJACK 2",
 		} {
-			began := time.Now()
 			n.Gateway.Sh(harm)
 			kit.Eventually(t, "the rules are back", func() bool {
 				return sortedLines(n.Gateway.Rules()) == sortedLines(installed) && hasLease(n)
 			})
-			t.Log("repaired after", time.Since(began))
 			expectCaching(t, n.Inside, neighbor)
 		}
 		kit.Eventually(t, "the repairs are counted", func() bool { return g.metric("gwproxy_rule_repairs_total") >= 2 })
 	})
 }
 
-func TestInstallThatFailsAtAnyStepLeavesNothing(t *testing.T) {
+func TestInstallThatFailsHalfWayLeavesNothing(t *testing.T) { failInstall(t, 9, 2) }
+
+func TestSlowInstallThatFailsAtAnyStepLeavesNothing(t *testing.T) { failInstall(t, 1, 10) }
+
+// failInstall starts and stops a gateway many times, and makes one call of iptables fail each
+// time: the first, and then every stride calls. At least minRefused of the starts must fail.
+func failInstall(t *testing.T, stride, minRefused int) {
 	t.Parallel()
 	n := kit.NewNetwork(t)
 	before, counter := n.Gateway.Rules(), filepath.Join(t.TempDir(), "calls")
 	path := withIptables(t, fmt.Sprintf(`read -r n < %[1]s; echo $((n+1)) > %[1]s; [ $((n+1)) != "$FAIL" ] || { echo "it broke" >&2; exit 1; }`, counter))
 	refused := 0
-	for step := 1; ; step++ {
+	for step := 1; ; step += stride {
 		kit.Check(t, os.WriteFile(counter, []byte("0\n"), 0o600))
 		g := launch(t, n.Gateway, exec.Command("env", path, "FAIL="+strconv.Itoa(step), binary, "run", "--inside", "10.10.0.0/24", "--intercept", "tproxy"))
 		if g.hasExited() {
@@ -142,7 +170,7 @@ func TestInstallThatFailsAtAnyStepLeavesNothing(t *testing.T) {
 			break
 		}
 	}
-	if expectRules(t, n.Gateway, before); refused < 10 {
+	if expectRules(t, n.Gateway, before); refused < minRefused {
 		t.Errorf("only %d starts failed", refused)
 	}
 }
@@ -152,6 +180,7 @@ func TestBothBackends(t *testing.T) {
 	for backend, other := range map[string]string{"nft": "legacy", "legacy": "nft"} {
 		for _, method := range []string{"tproxy", "redirect"} {
 			t.Run(backend+"/"+method, func(t *testing.T) {
+				t.Parallel()
 				n := kit.NewNetwork(t)
 				n.Gateway.Sh("iptables-" + backend + " -A FORWARD -p udp -j ACCEPT")
 				before, neighbor := n.Gateway.Rules(), listenOutside(t, n, kit.OutsideIP)
@@ -206,8 +235,8 @@ func TestInboundHijackKeepsTheSource(t *testing.T) {
 
 func TestConntrackNeitherForgetsNorConfusesLinks(t *testing.T) {
 	eachMethod(t, func(t *testing.T, n kit.Network, method string) {
-		hijack(t, n, "--intercept", method, "--ports", "6346-6347")
-		const timeout = 17 // seconds: just above the keep-alive
+		hijackWithPeriods(t, n, "keep-alive=1s", "--intercept", method, "--ports", "6346-6347")
+		const timeout = 3 // seconds: just above the keep-alive
 		n.Gateway.Sh(fmt.Sprintf("%s; echo %d > /proc/sys/net/netfilter/nf_conntrack_tcp_timeout_established", masquerade, timeout))
 		onePort := net.Dialer{LocalAddr: &net.TCPAddr{Port: 40000}, KeepAlive: -1, Timeout: kit.Patience, Control: func(_, _ string, raw syscall.RawConn) error {
 			return raw.Control(func(fd uintptr) { _ = syscall.SetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_REUSEADDR, 1) })
@@ -223,10 +252,33 @@ func TestConntrackNeitherForgetsNorConfusesLinks(t *testing.T) {
 			inside, outside := kit.Link(t, client, server, false)
 			links = append(links, [2]kit.Peer{inside, outside})
 		}
-		time.Sleep((timeout + 1) * time.Second)
+		// Conntrack ends an idle connection by its own clock. A connection on another port has no
+		// keep-alives, so its end shows that the links have been idle for long enough.
+		control := n.Outside.Listen(t, kit.OutsideIP+":7")
+		connect(t, n.Inside, &net.Dialer{KeepAlive: -1}, control)
+		isTracked := func() bool { return n.Gateway.Tracks(7) }
+		if !isTracked() {
+			t.Fatal("conntrack does not know the control connection")
+		}
+		kit.Eventually(t, "conntrack has forgotten the control connection", func() bool { return !isTracked() })
 		for i, l := range links {
 			l[0].Tell(l[1], kit.Ping(i))
 		}
+	})
+}
+
+func TestIdleLinksGetAKeepAliveWithinFifteenSeconds(t *testing.T) {
+	eachMethod(t, func(t *testing.T, n kit.Network, method string) {
+		g := hijack(t, n, "--intercept", method)
+		expectCaching(t, n.Inside, listenOutside(t, n, kit.OutsideIP))
+		// Under inline, the sockets are in the namespace of one of the process's threads.
+		list := fmt.Sprintf(`for thread in /proc/%d/task/*; do
+			nsenter --net=$thread/ns/net ss -Htno state established '( sport = 6346 or dport = 6346 or sport = 9347 )' || true
+		done | sort -uk3,4`, g.cmd.Process.Pid)
+		dueSoon := regexp.MustCompile(`timer:\(keepalive,(1[0-5]sec|\d\.\d+(ms|sec))`)
+		kit.Eventually(t, "both legs have a keep-alive timer", func() bool {
+			return len(dueSoon.FindAllString(n.Gateway.Sh(list), -1)) == 2
+		})
 	})
 }
 
@@ -299,7 +351,7 @@ func TestCheckNamesWhatWouldBreak(t *testing.T) {
 	}
 
 	g := hijack(t, n, "--intercept", "tproxy")
-	g.signal(syscall.SIGSTOP) // so that it repairs nothing
+	g.freeze() // so that it repairs nothing
 	n.Gateway.Sh("ip rule del priority 634; ip route flush table 6346")
 	out, _ := check(n)
 	expectContains(t, out, "routing rule for mark 0x20006346 is missing", "local route in table 6346 is missing")

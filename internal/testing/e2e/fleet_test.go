@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
 	"github.com/gwproxy/gwproxy/internal/fleet/catalog"
 	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 	"github.com/gwproxy/gwproxy/policy/dicas"
@@ -67,6 +68,22 @@ func (m member) expectAnswer(muid int, text, file string) {
 		m.t.Fatalf("got %q", got)
 	}
 	m.inside.Tell(m.outside, kit.Ping(muid))
+}
+
+// isAnsweredByStore makes a search, and checks either its answer or that it has crossed.
+func (m member) isAnsweredByStore(muid int, text, file string) bool {
+	m.t.Helper()
+	lookups := func() stats.Cache { return m.stats().Runs[0].Cache }
+	before := lookups()
+	m.inside.Say(kit.Query(muid, text))
+	kit.Eventually(m.t, "the query is decided", func() bool { return lookups() != before })
+	if lookups().Hit == before.Hit {
+		m.outside.Hear(kit.Query(muid, text))
+		return false
+	}
+	m.inside.Hear(sizedHit(muid, file))
+	m.inside.Tell(m.outside, kit.Ping(muid))
+	return true
 }
 
 func (g *gateway) find(t *testing.T, args ...string) catalog.Listing {
@@ -264,7 +281,7 @@ func TestPoliciesCooperate(t *testing.T) {
 			query[17] = byte(muid)
 			b.inside.Say(query)
 			kit.Eventually(t, "the store is asked", func() bool { return b.events("hit")+b.events("miss") > before })
-			time.Sleep(200 * time.Millisecond)
+			time.Sleep(200 * time.Millisecond) // This keeps the attempts fewer than the TTLs.
 			return b.events("hit") > 0
 		})
 		if got := kit.Must(b.inside.Receive()); !strings.Contains(string(got), "blue river song.ogg") {

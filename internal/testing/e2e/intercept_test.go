@@ -26,7 +26,12 @@ const (
 
 func hijack(t testing.TB, n kit.Network, args ...string) *gateway {
 	t.Helper()
-	g := run(t, n.Gateway, append([]string{"--inside", kit.InsideNetworks, "--settle", "0s"}, args...)...)
+	return hijackWithPeriods(t, n, "", args...)
+}
+
+func hijackWithPeriods(t testing.TB, n kit.Network, periods string, args ...string) *gateway {
+	t.Helper()
+	g := start(t, n.Gateway, withPeriods(periods, append([]string{"--inside", kit.InsideNetworks, "--settle", "0s"}, args...)...))
 	// Falling back would hide from a test of inline that it does not work.
 	if strings.Contains(g.log(), "cannot intercept inline") && kit.BPF() == nil {
 		t.Fatal("auto did not choose inline")
@@ -207,15 +212,23 @@ func TestUpstreamAtTheProxyItselfIsRefused(t *testing.T) {
 func TestDrainCarriesOldConnectionsAndRoutesNewOnes(t *testing.T) {
 	eachMethod(t, func(t *testing.T, n kit.Network, method string) {
 		before, neighbor := n.Gateway.Rules(), listenOutside(t, n, kit.OutsideIP)
-		g := hijack(t, n, "--intercept", method, "--drain", "4s", "--log-level", "debug")
+		g := hijack(t, n, "--intercept", method, "--drain", "1h", "--log-level", "debug")
 		inside, outside := expectCaching(t, n.Inside, neighbor)
 		g.signal(syscall.SIGTERM)
 		kit.Eventually(t, "hijacking stops", func() bool { return strings.Contains(g.log(), "msg=draining") })
 		expectRouted(t, n.Inside, neighbor)
 		inside.Tell(outside, kit.Ping(1))
+		g.stop() // The second signal cuts the drain short.
 		kit.ExpectReset(t, inside.Conn)
 		kit.ExpectReset(t, outside.Conn)
+		expectRules(t, n.Gateway, before)
+
+		// Without a second signal, the drain ends when its time is up.
+		g = hijack(t, n, "--intercept", method, "--drain", "100ms")
+		inside, outside = expectCaching(t, n.Inside, neighbor)
 		g.stop()
+		kit.ExpectReset(t, inside.Conn)
+		kit.ExpectReset(t, outside.Conn)
 		expectRules(t, n.Gateway, before)
 	})
 }
@@ -273,6 +286,7 @@ func withIptables(t *testing.T, script string) string {
 }
 
 func TestAutoFallsBackToRedirect(t *testing.T) {
+	t.Parallel()
 	n := kit.NewNetwork(t)
 	path := withIptables(t, `case "$*" in *"-j TPROXY"*) echo "no such target" >&2; exit 1; esac`)
 	g := start(t, n.Gateway, command(withoutBPF(t, "env", path, binary, "run", "--inside", kit.InsideNetworks, "--settle", "0s")))

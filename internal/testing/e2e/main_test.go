@@ -31,7 +31,10 @@ func TestMain(m *testing.M) {
 	dir := kit.Must(os.MkdirTemp("", "gwproxy-e2e"))
 	defer os.RemoveAll(dir)
 	flag.StringVar(&binary, "binary", "", "the gwproxy to test, in place of a fresh build")
-	if flag.Parse(); binary == "" {
+	flag.Parse()
+	// The programs that the tests build link faster without symbols. A stack trace needs none.
+	os.Setenv("GOFLAGS", os.Getenv("GOFLAGS")+" -ldflags=-s")
+	if binary == "" {
 		binary = filepath.Join(dir, "gwproxy")
 		build := exec.Command("go", "build", fmt.Sprint("-race=", kit.Race), "-o", binary, kit.Path("cmd/gwproxy"))
 		if out, err := build.CombinedOutput(); err != nil {
@@ -76,6 +79,17 @@ func expectContains(t testing.TB, text string, parts ...string) {
 	}
 }
 
+// findAll returns every match of a pattern with its groups, and fails the test if there are
+// fewer than atLeast.
+func findAll(t testing.TB, pattern, text string, atLeast int) [][]string {
+	t.Helper()
+	matches := regexp.MustCompile(pattern).FindAllStringSubmatch(text, -1)
+	if len(matches) < atLeast {
+		t.Fatalf("%s matches %d times, and should at least %d times, in:\n%.3000s", pattern, len(matches), atLeast, text)
+	}
+	return matches
+}
+
 // gateway is a running `gwproxy run`.
 type gateway struct {
 	t             testing.TB
@@ -90,7 +104,18 @@ var readyLine = regexp.MustCompile(`msg\W+ready\W+(?:listen=(\S+) )?.*admin(?:=|
 
 func run(t testing.TB, host *kit.Host, args ...string) *gateway {
 	t.Helper()
-	return start(t, host, exec.Command(binary, append([]string{"run", "--admin", "127.0.0.1:0", "--drain", "0s"}, args...)...))
+	return start(t, host, runCommand(args...))
+}
+
+func runCommand(args ...string) *exec.Cmd {
+	return exec.Command(binary, append([]string{"run", "--admin", "127.0.0.1:0", "--drain", "0s"}, args...)...)
+}
+
+// withPeriods is the command of run, with some of the daemon's periods shortened.
+func withPeriods(periods string, args ...string) *exec.Cmd {
+	cmd := runCommand(args...)
+	cmd.Env = append(os.Environ(), "GWPROXY_TEST_PERIODS="+periods)
+	return cmd
 }
 
 func start(t testing.TB, host *kit.Host, cmd *exec.Cmd) *gateway {
@@ -102,8 +127,8 @@ func start(t testing.TB, host *kit.Host, cmd *exec.Cmd) *gateway {
 	return g
 }
 
-// launch returns once the gateway is ready or has exited.
-func launch(t testing.TB, host *kit.Host, cmd *exec.Cmd) *gateway {
+// spawn starts any command of gwproxy, with its output in a log, and ends it with the test.
+func spawn(t testing.TB, host *kit.Host, cmd *exec.Cmd) *gateway {
 	t.Helper()
 	g := &gateway{t: t, cmd: cmd, exited: make(chan struct{}), logFile: filepath.Join(t.TempDir(), "log")}
 	log := kit.Must(os.Create(g.logFile))
@@ -117,6 +142,13 @@ func launch(t testing.TB, host *kit.Host, cmd *exec.Cmd) *gateway {
 			t.Errorf("the gateway's log:\n%.6000s", g.log())
 		}
 	})
+	return g
+}
+
+// launch returns once the gateway is ready or has exited.
+func launch(t testing.TB, host *kit.Host, cmd *exec.Cmd) *gateway {
+	t.Helper()
+	g := spawn(t, host, cmd)
 	kit.Eventually(t, "the gateway is ready", func() bool { return readyLine.MatchString(g.log()) || g.hasExited() })
 	if found := readyLine.FindStringSubmatch(g.log()); found != nil {
 		g.listen, g.admin = found[1], found[2]
@@ -151,6 +183,32 @@ func (g *gateway) signal(s syscall.Signal) { kit.Check(g.t, g.cmd.Process.Signal
 func (g *gateway) kill() {
 	_ = g.cmd.Process.Kill()
 	<-g.exited
+}
+
+// freeze returns once every thread of the process has stopped.
+func (g *gateway) freeze() {
+	g.t.Helper()
+	g.signal(syscall.SIGSTOP)
+	kit.Eventually(g.t, "the process has stopped", func() bool {
+		return !slices.ContainsFunc(threadStatuses(g.t, g.cmd.Process.Pid), func(status string) bool {
+			return !strings.Contains(status, "State:\tT")
+		})
+	})
+}
+
+// threadStatuses returns the status file of each thread of a running process.
+func threadStatuses(t testing.TB, pid int) (statuses []string) {
+	t.Helper()
+	for _, file := range kit.Must(filepath.Glob(fmt.Sprintf("/proc/%d/task/*/status", pid))) {
+		status, err := os.ReadFile(file)
+		if err == nil { // Otherwise the thread has just ended.
+			statuses = append(statuses, string(status))
+		}
+	}
+	if len(statuses) == 0 {
+		t.Fatalf("process %d has no threads", pid)
+	}
+	return statuses
 }
 
 // stop sends SIGTERM and expects a clean exit.

@@ -180,7 +180,7 @@ func TestWatchCountsDropsAndOutlivesAFlap(t *testing.T) {
 	n := kit.NewNetwork(t)
 	g := watch(t, n.Gateway, "--buffer", "2MiB", "--json", "lan")
 	n.Gateway.Sh("ip link set lan down; ip link set lan up")
-	g.signal(syscall.SIGSTOP)
+	g.freeze()
 	source, sink := across(t, n.Inside, n.Outside.Listen(t, kit.OutsideIP+":80"))
 	kit.Cross(t, source, sink, make([]byte, 8<<20))
 	g.signal(syscall.SIGCONT)

@@ -5,7 +5,6 @@ package e2e
 import (
 	"debug/elf"
 	"encoding/json"
-	"fmt"
 	"net"
 	"os"
 	"os/exec"
@@ -20,7 +19,7 @@ import (
 	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
 
-func TestPackagesWorkOutsideTheCheckout(t *testing.T) {
+func TestSlowPackagesWorkOutsideTheCheckout(t *testing.T) {
 	t.Parallel()
 	kit.Program(t, "dpkg-deb")
 	dir := t.TempDir()
@@ -59,7 +58,7 @@ func TestPackagedConfigurationIsCompleteAndValid(t *testing.T) {
 	for _, page := range []string{"caching", "policies", "fleet", "monitoring", "upgrades"} {
 		manual += string(kit.Must(os.ReadFile(kit.Path("docs/" + page + ".md"))))
 	}
-	for _, flag := range regexp.MustCompile(`(?m)^ +--([a-z-]+)`).FindAllStringSubmatch(succeed(t, "run", "--help"), -1) {
+	for _, flag := range findAll(t, `(?m)^ +--([a-z-]+)`, succeed(t, "run", "--help"), 60) {
 		if name := flag[1]; name != "config" && name != "json" && name != "admin-token" {
 			expectContains(t, text, "#"+name+" = ")
 			expectContains(t, manual, "--"+name)
@@ -77,7 +76,7 @@ func TestRunsAsTheServiceDoes(t *testing.T) {
 		t.Error("a panic may never be followed by a restart")
 	}
 	caps := "-all"
-	for _, line := range regexp.MustCompile(`AmbientCapabilities=(.*)`).FindAllStringSubmatch(unit, -1) {
+	for _, line := range findAll(t, `(?m)^AmbientCapabilities=(.*)`, unit, 1) {
 		caps += strings.ToLower(strings.ReplaceAll(" "+line[1], " CAP_", ",+"))
 	}
 	eachMethod(t, func(t *testing.T, n kit.Network, method string) {
@@ -118,10 +117,8 @@ func TestRunsAsTheServiceDoes(t *testing.T) {
 func expectCapabilities(t *testing.T, pid int, method string) {
 	t.Helper()
 	want := map[string]string{"inline": "1000", "tproxy": "3000", "redirect": "3000", "inline with a private file": "1004"}[method]
-	for _, thread := range kit.Must(filepath.Glob(fmt.Sprintf("/proc/%d/task/*/status", pid))) {
-		if status, err := os.ReadFile(thread); err == nil {
-			expectContains(t, string(status), "CapPrm:\t000000000000"+want, "CapEff:\t000000000000"+want, "NoNewPrivs:\t1")
-		}
+	for _, status := range threadStatuses(t, pid) {
+		expectContains(t, status, "CapPrm:\t000000000000"+want+"\n", "CapEff:\t000000000000"+want+"\n", "NoNewPrivs:\t1")
 	}
 }
 
@@ -167,6 +164,7 @@ func TestMonitoringFitsTheMetrics(t *testing.T) {
 			panels += "  - {record: panel, expr: " + string(kit.Must(json.Marshal(strings.ReplaceAll(target.Expr, "$__rate_interval", "5m")))) + "}\n"
 		}
 	}
+	findAll(t, `record: panel`, panels, 10)
 	for _, command := range []string{
 		"check metrics < " + writeFile(t, filepath.Join(dir, "metrics"), metrics),
 		"check rules " + kit.Path("deploy/alerts.yml") + " " + writeFile(t, filepath.Join(dir, "panels.yml"), panels),
@@ -179,13 +177,13 @@ func TestMonitoringFitsTheMetrics(t *testing.T) {
 
 	// Every name and label value that they select must be one that we export.
 	used := strings.ReplaceAll(panels, `\"`, `"`) + string(kit.Must(os.ReadFile(kit.Path("deploy/alerts.yml"))))
-	for _, selector := range regexp.MustCompile(`(gwproxy_\w+)(?:\{(\w+="\w+"))?`).FindAllStringSubmatch(used, -1) {
+	for _, selector := range findAll(t, `(gwproxy_\w+)(?:\{(\w+="\w+"))?`, used, 20) {
 		if !regexp.MustCompile(`(?m)^` + selector[1] + `\b.*` + selector[2]).MatchString(metrics) {
 			t.Errorf("%s is not exported", selector[0])
 		}
 	}
 	manual := string(kit.Must(os.ReadFile(kit.Path("docs/metrics.md"))))
-	for _, name := range regexp.MustCompile(`# TYPE gwproxy_(\w+)`).FindAllStringSubmatch(metrics, -1) {
+	for _, name := range findAll(t, `# TYPE gwproxy_(\w+)`, metrics, 40) {
 		if !strings.HasPrefix(name[1], "go_") && !strings.HasPrefix(name[1], "process_") {
 			expectContains(t, manual, "`gwproxy_"+name[1]+"`")
 		}

@@ -6,7 +6,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 
@@ -17,7 +16,7 @@ import (
 // buildManualsPolicy makes a module of the files that the manual shows, tests it and builds it.
 func buildManualsPolicy(t *testing.T) (program string) {
 	dir, manual := t.TempDir(), string(kit.Must(os.ReadFile(kit.Path("docs/policies.md"))))
-	for _, file := range regexp.MustCompile("(?s)```go\n// (\\w+\\.go)\n(.*?)```").FindAllStringSubmatch(manual, -1) {
+	for _, file := range findAll(t, "(?s)```go\n// (\\w+\\.go)\n(.*?)```", manual, 2) {
 		writeFile(t, filepath.Join(dir, file[1]), file[2])
 	}
 	// With our own requirements it needs no network.

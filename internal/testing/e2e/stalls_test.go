@@ -10,7 +10,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/live/admin"
@@ -49,13 +48,21 @@ func TestALogThatNobodyReadsStopsNothing(t *testing.T) {
 	expectRules(t, n.Gateway, before)
 }
 
+// removals counts the entries that have left the cache, for any reason.
+func (g *gateway) removals() (total uint64) {
+	for _, n := range g.stats().Runs[0].Removed {
+		total += n
+	}
+	return total
+}
+
 // The two queries wait in the gateway's own socket, and no write ever blocks.
 func TestQueriesThatTheNeighborNeverTookTeachNothing(t *testing.T) {
 	t.Parallel()
 	for _, flags := range [][]string{{"--shadow=false"}, {"--shadow", "--mode", "forward"}} {
 		t.Run(flags[0], func(t *testing.T) {
 			t.Parallel()
-			g, far := relay(t, append(flags, "--settle", "5s")...)
+			g, far := relay(t, append(flags, "--settle", "1m")...)
 			kit.Check(t, withSocket(func(fd int) error {
 				return syscall.SetsockoptInt(fd, syscall.SOL_SOCKET, syscall.SO_RCVBUF, 2048)
 			})("", "", kit.Must(far.SyscallConn())))
@@ -64,8 +71,7 @@ func TestQueriesThatTheNeighborNeverTookTeachNothing(t *testing.T) {
 				return func() bool { return uint64(g.stats().Runs[0].Stored.Entries) == n }
 			}
 			inside.Say(bulkyFrame(1), kit.Query(1, "song"), kit.Query(2, "song"))
-			kit.Eventually(t, "they are being recorded", entries(1))
-			kit.Eventually(t, "they are given up", entries(0))
+			kit.Eventually(t, "they are recorded, and then given up", func() bool { return g.removals() > 0 && entries(0)() })
 
 			outside.Hear(bulkyFrame(1), kit.Query(1, "song"), kit.Query(2, "song"))
 			muid := 2
@@ -74,7 +80,15 @@ func TestQueriesThatTheNeighborNeverTookTeachNothing(t *testing.T) {
 				inside.Tell(outside, kit.Query(muid, "song"))
 				return entries(1)()
 			})
-			time.Sleep(2500 * time.Millisecond)
+
+			// A second link stalls from now on. By the time that it is given up, the first link
+			// has been looked at just as often.
+			stalled, _ := kit.Link(t, kit.Dial(t, g.listen), kit.Accept(t, far), false)
+			removedBefore := g.removals()
+			stalled.Say(bulkyFrame(2), kit.Query(1000, "never read"))
+			kit.Eventually(t, "the second link's query is given up", func() bool {
+				return g.removals() > removedBefore && !g.cached(t, "never read")
+			})
 			if !entries(1)() {
 				t.Error("a link that reads was taken for stalled")
 			}

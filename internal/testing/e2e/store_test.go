@@ -78,10 +78,13 @@ func TestAnswersOutlastTheIndexInAFullStore(t *testing.T) {
 		a.outside.Tell(a.inside, hits...)
 		kit.Eventually(t, "they are published", func() bool { return a.events("published") >= float64(first+atOnce) })
 	}
+	// Files are indexed in order, so once a later one can be found, all of those were written. A
+	// full store may evict a marker at once, so each attempt sends another.
+	marker := 2 * answers
 	kit.Eventually(t, "the index is written", func() bool {
-		before := numberAfter(store.Do("info", "commandstats"), "cmdstat_getex:calls=")
-		time.Sleep(300 * time.Millisecond)
-		return before == numberAfter(store.Do("info", "commandstats"), "cmdstat_getex:calls=")
+		marker++
+		a.learn(marker, fmt.Sprint("marker ", marker), "marker.ogg")
+		return len(b.find(t, "--prefix", "marker").Files) > 0
 	})
 	if numberAfter(store.Do("info", "stats"), "evicted_keys:") == 0 {
 		t.Fatal("the store was never full")
@@ -195,11 +198,17 @@ func TestClusterOutlivesTheNodeInTheURL(t *testing.T) {
 	for _, node := range append(nodes[1:], replica) {
 		kit.Eventually(t, "the Cluster is whole", func() bool { return strings.Contains(node.Do("cluster", "info"), "cluster_state:ok") })
 	}
-	time.Sleep(time.Second) // a probe can succeed on one master while a client's map is stale
-	a.awaitStore(1)
-	b.awaitStore(1)
-	a.learn(1, "river song", "river song.ogg")
-	b.expectAnswer(2, "river song", "river song.ogg")
+	// A probe can succeed on one master while a client's map of the Cluster is stale, so a gateway
+	// may join and leave again. Only sharing an answer shows that both are back.
+	muid := 0
+	kit.Eventually(t, "an answer is shared", func() bool {
+		a.awaitStore(1)
+		b.awaitStore(1)
+		muid += 2
+		text := fmt.Sprint("river song ", muid)
+		a.learn(muid, text, "river song.ogg")
+		return b.isAnsweredByStore(muid+1, text, "river song.ogg")
+	})
 }
 
 func TestStoreThatWantsAClientCertificate(t *testing.T) {

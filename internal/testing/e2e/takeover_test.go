@@ -40,7 +40,7 @@ func (g *gateway) expectHandshakes(want string) {
 		return strings.Join(strings.Fields(sortedLines(counts.String())), " ")
 	}
 	// A held packet can reach its end just before it is counted.
-	for deadline := time.Now().Add(kit.Patience / 4); got() != want; time.Sleep(10 * time.Millisecond) {
+	for deadline := time.Now().Add(kit.Patience); got() != want; time.Sleep(10 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			g.t.Fatalf("handshakes: got %q, want %q", got(), want)
 		}
@@ -78,6 +78,16 @@ func onSocket(t *testing.T, conn net.Conn, set func(fd int) error) {
 	kit.Check(t, withSocket(set)("", "", kit.Must(conn.(*net.TCPConn).SyscallConn())))
 }
 
+func tcpInfo(t testing.TB, conn net.Conn) (info *unix.TCPInfo) {
+	t.Helper()
+	read := withSocket(func(fd int) (err error) {
+		info, err = unix.GetsockoptTCPInfo(fd, unix.SOL_TCP, unix.TCP_INFO)
+		return err
+	})
+	kit.Check(t, read("", "", kit.Must(conn.(*net.TCPConn).SyscallConn())))
+	return info
+}
+
 func connect(t *testing.T, from *kit.Host, d *net.Dialer, to *net.TCPListener) net.Conn {
 	t.Helper()
 	d.Timeout = kit.Patience
@@ -109,13 +119,9 @@ func TestTakeoverKeepsWhatTheEndsAgreed(t *testing.T) {
 		}
 		for _, neighbor := range neighbors {
 			inside, outside := expectCaching(t, n.Inside, neighbor)
-			onSocket(t, inside.Conn, func(fd int) error {
-				info, err := unix.GetsockoptTCPInfo(fd, unix.SOL_TCP, unix.TCP_INFO)
-				if err == nil && info.Options&15 != on {
-					err = fmt.Errorf("the ends agreed on %04b, not %04b", info.Options&15, on)
-				}
-				return err
-			})
+			if agreed := tcpInfo(t, inside.Conn).Options & 15; agreed != on {
+				t.Fatalf("the ends agreed on %04b, not %04b", agreed, on)
+			}
 			if !routed(inside, outside) {
 				t.Errorf("%04b: the source port changed", on)
 			}
@@ -192,13 +198,17 @@ func (r *resumed) Write(p []byte) (int, error) {
 	return skip + n, err
 }
 
-// greetThenAccept sends the start of a greeting in pieces, with a pause for each empty
-// one, and then completes the handshake.
+// greetThenAccept sends the start of a greeting in pieces, and then completes the handshake.
+// At each empty piece it waits until the server has acknowledged the earlier ones.
 func greetThenAccept(t *testing.T, client net.Conn, to *net.TCPListener, pieces ...string) (opener, acceptor kit.Peer) {
 	t.Helper()
 	for _, piece := range pieces {
-		if kit.Write(t, client, piece); piece == "" {
-			time.Sleep(30 * time.Millisecond)
+		kit.Write(t, client, piece)
+		if piece == "" {
+			kit.Eventually(t, "the pieces so far are acknowledged", func() bool {
+				info := tcpInfo(t, client)
+				return info.Unacked == 0 && info.Notsent_bytes == 0
+			})
 		}
 	}
 	server := kit.Accept(t, to)
@@ -299,13 +309,9 @@ func TestLossAndCongestionMarksOnATakenLink(t *testing.T) {
 	n.Inside.Sh("nft 'add table ip aqm; add chain ip aqm f { type filter hook forward priority 0; }; add rule ip aqm f ip ecn ect0 numgen inc mod 4 == 0 ip ecn set ce'")
 	n.Outside.Sh("iptables -A INPUT -m statistic --mode nth --every 17 --packet 0 -j DROP")
 	expectBulk(inside, outside)
-	onSocket(t, inside.Conn, func(fd int) error {
-		info, err := unix.GetsockoptTCPInfo(fd, unix.SOL_TCP, unix.TCP_INFO)
-		if err == nil && info.Total_retrans == 0 {
-			err = errors.New("the sender never learned of the congestion")
-		}
-		return err
-	})
+	if tcpInfo(t, inside.Conn).Total_retrans == 0 {
+		t.Error("the sender never learned of the congestion")
+	}
 }
 
 func TestOnlyGnutellaReachesTheProcess(t *testing.T) {

@@ -1,16 +1,19 @@
 package testkit
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"os"
 	"os/exec"
 	"regexp"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/cilium/ebpf"
+	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
 )
 
@@ -31,13 +34,18 @@ func NewHost(t testing.TB) *Host {
 		runtime.LockOSThread() // and never unlocked, so the thread ends here
 		var err error
 		h.handle, err = netns.New()
+		if err == nil {
+			err = errors.Join(
+				netlink.LinkSetUp(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: "lo"}}),
+				os.WriteFile("/proc/sys/net/ipv6/conf/default/accept_dad", []byte("0"), 0),
+			)
+		}
 		made <- err
 	}()
 	if err := <-made; err != nil {
 		Lacking(t, "needs root, or 'unshare -Urn', to make a network namespace: %v", err)
 	}
 	t.Cleanup(func() { h.handle.Close() })
-	h.Sh("ip link set lo up; echo 0 > /proc/sys/net/ipv6/conf/default/accept_dad")
 	return h
 }
 
@@ -117,6 +125,15 @@ func (h *Host) Rules() string {
 	return kept.String()
 }
 
+// Tracks reports whether the host's conntrack knows an IPv4 connection to a port.
+func (h *Host) Tracks(port uint16) (tracked bool) {
+	h.Do(func() {
+		flows := Must(netlink.ConntrackTableList(netlink.ConntrackTable, netlink.FAMILY_V4))
+		tracked = slices.ContainsFunc(flows, func(f *netlink.ConntrackFlow) bool { return f.Forward.DstPort == port })
+	})
+	return tracked
+}
+
 // The addresses of a Network.
 const (
 	InsideNetworks = "10.10.0.0/24,fd00:10::/64"
@@ -155,9 +172,14 @@ func (h *Host) Join(link string, other *Host, net4, net6 string) {
 // Address does the same on a link that is already there.
 func (h *Host) Address(link string, other *Host, farLink, net4, net6 string) {
 	h.t.Helper()
-	const up = "ip addr add %[2]s.%[4]d/24 dev %[1]s; ip addr add %[3]s::%[4]d/64 dev %[1]s nodad; ip link set %[1]s up\n"
-	h.Sh(fmt.Sprintf(up, link, net4, net6, 1) + "echo 1 > /proc/sys/net/ipv4/ip_forward; echo 1 > /proc/sys/net/ipv6/conf/all/forwarding")
-	other.Sh(fmt.Sprintf(up, farLink, net4, net6, 2) + fmt.Sprintf("ip route add default via %s.1; ip route add default via %s::1", net4, net6))
+	const up = "addr add %[2]s.%[4]d/24 dev %[1]s\naddr add %[3]s::%[4]d/64 dev %[1]s nodad\nlink set %[1]s up\n"
+	h.Sh("echo 1 > /proc/sys/net/ipv4/ip_forward; echo 1 > /proc/sys/net/ipv6/conf/all/forwarding\n" + ipBatch(fmt.Sprintf(up, link, net4, net6, 1)))
+	other.Sh(ipBatch(fmt.Sprintf(up, farLink, net4, net6, 2) + fmt.Sprintf("route add default via %s.1\nroute add default via %s::1\n", net4, net6)))
+}
+
+// ipBatch returns a script that runs many ip commands, one on each line, in a single process.
+func ipBatch(commands string) string {
+	return "exec ip -batch - <<END\n" + commands + "END"
 }
 
 // Supports skips the test unless a script that tries a kernel feature succeeds on the host.

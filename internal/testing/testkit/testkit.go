@@ -50,10 +50,15 @@ func Lacking(t testing.TB, format string, args ...any) {
 	t.Skipf(format, args...)
 }
 
-// Program returns the path of a program that the test needs.
+// Program returns the path of a program that the test needs. It also looks in the folder into
+// which scripts/install unpacks servers.
 func Program(t testing.TB, name string) string {
 	t.Helper()
 	path, err := exec.LookPath(name)
+	if err != nil {
+		cache, _ := os.UserCacheDir() // Without one, the program is not found.
+		path, err = exec.LookPath(filepath.Join(cache, "gwproxy", "bin", name))
+	}
 	if err != nil {
 		Lacking(t, "needs %s, which scripts/test installs", name)
 	}

@@ -3,6 +3,7 @@ package testkit
 import (
 	"encoding/binary"
 	"io"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"testing"
@@ -20,6 +21,7 @@ func NewZlib(t testing.TB) Zlib {
 	z := Zlib{t, filepath.Join(t.TempDir(), "zlibpipe")}
 	build := exec.Command("go", "build", "-tags", "zlib", "-buildvcs=false", "-o", z.program, ".")
 	build.Dir = Path("internal/testing/testkit/zlibpipe")
+	build.Env = append(os.Environ(), "CGO_ENABLED=1")
 	if out, err := build.CombinedOutput(); err != nil {
 		Lacking(t, "needs gcc and zlib1g-dev, which scripts/test installs: %s", out)
 	}
