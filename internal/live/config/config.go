@@ -76,7 +76,7 @@ func parse(text string, known []string) (settings []Setting, err error) {
 			return nil, errors.New(problem)
 		}
 		line, _ := at.Position()
-		return nil, explain(text, line, problem)
+		return nil, explain(text, line, problem, known)
 	}
 	for key := range values {
 		settings = append(settings, Setting{Key: key, Line: cmp.Or(lines[key], 1)})

@@ -11,7 +11,7 @@ import (
 	"github.com/gwproxy/gwproxy/internal/testing/testkit/cost"
 )
 
-var known = []string{"inside", "lifetime", "settle", "cache-size", "shadow", "ports"}
+var known = []string{"inside", "lifetime", "settle", "cache-size", "shadow", "ports", "mode", "store", "admin-token"}
 
 func TestFilesAsPeopleSaveThem(t *testing.T) {
 	const text = "# café\ninside = [\n  \"10.0.0.0/8\",\n  '::1',\n]\n\n  shadow = true\n\"ports\" = [6346, \"7000-7010\"]"
@@ -56,6 +56,31 @@ func TestMistakesNameTheirLine(t *testing.T) {
 	} {
 		if _, err := parse(text, known); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v", text, err)
+		}
+	}
+}
+
+func TestMistakesNeverRepeatASecret(t *testing.T) {
+	for _, text := range []string{
+		"store = redis://user:s3cret@host", "store: redis://:s3cret@host", "stroe = redis://user:s3cret@host", "inside = redis://s3cret@host",
+		"admin-token = s3cret", "admin_tokne = s3cret", "admin-token = “s3cret”", `admin-token = "s3cret`, "--admin-token s3cret",
+		"password = s3cret", "s3cret", "admin-token =\ns3cret", "admin-token = s3cret" + strings.Repeat("x", 300),
+		"store = redis://user:pass word s3cret@host",
+	} {
+		if _, err := parse(text, known); err == nil || strings.Contains(err.Error(), "s3cret") {
+			t.Errorf("%q: got %v", text, err)
+		}
+	}
+}
+
+func TestRedact(t *testing.T) {
+	for text, want := range map[string]string{
+		"redis://host:1/2":             "redis://host:1/2",
+		`no "redis://u:a@b/c#@host:1"`: `no "redis://u:xxxxx@host:1"`,
+		"rediss://:p@a redis://p@b":    "rediss://:xxxxx@a redis://xxxxx@b",
+	} {
+		if got := Redact(text); got != want {
+			t.Errorf("%q: got %q", text, got)
 		}
 	}
 }

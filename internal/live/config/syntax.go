@@ -3,6 +3,7 @@ package config
 import (
 	"fmt"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -13,8 +14,8 @@ var (
 	bare    = regexp.MustCompile(`^(?:true|false|0|[1-9]\d{0,17}|\d+\.\d+)$`)
 )
 
-// explain says how to write the setting on a line that is not TOML.
-func explain(text string, line int, problem string) error {
+// explain says how to write the setting on a line that is not TOML. It never repeats a secret.
+func explain(text string, line int, problem string, known []string) error {
 	const longest = 200
 	lines := strings.Split(text, "\n")
 	lines = lines[:min(line, len(lines))]
@@ -22,12 +23,17 @@ func explain(text string, line int, problem string) error {
 	if key := openList(lines[:len(lines)-1]); key != "" {
 		return fmt.Errorf(`line %d: %s: write a list as ["one", "two"], with text in quotes`, line, key)
 	}
-	if len(wrong) < longest && !strings.Contains(problem, "already") {
-		if setting := loosely.FindStringSubmatch(wrong); setting != nil {
-			return fmt.Errorf("line %d: %s: write it as: %[2]s = %s", line, setting[1], Value(setting[2]))
-		}
+	setting := loosely.FindStringSubmatch(wrong[:min(len(wrong), longest)])
+	switch {
+	case strings.Contains(problem, "already"):
+		return fmt.Errorf("line %d: %s", line, problem)
+	case setting == nil || setting[2] == "" && !slices.Contains(known, setting[1]):
+		// The parser's message could quote a part of the line, which may be a stray secret.
+		return fmt.Errorf(`line %d: this is not a setting, which looks like: settle = "10s"`, line)
+	case len(wrong) >= longest || secretKey.MatchString(setting[1]) || secretKey.MatchString(nearest(setting[1], known)):
+		return fmt.Errorf(`line %d: %s: write its value in straight quotes, as in: %[2]s = "..."`, line, setting[1])
 	}
-	return fmt.Errorf(`line %d: %s; a setting looks like: settle = "10s"`, line, problem)
+	return fmt.Errorf("line %d: %s: write it as: %[2]s = %s", line, setting[1], Value(Redact(setting[2])))
 }
 
 // openList returns the key whose list the lines leave open, or "".
