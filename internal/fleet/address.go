@@ -7,6 +7,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"io"
 	"net/url"
 	"os"
 	"slices"
@@ -35,6 +36,14 @@ func (a Address) String() string { return a.shown }
 // IsSet reports whether there is a store.
 func (a Address) IsSet() bool { return a.options != nil }
 
+// HasSamePassword reports whether two addresses would log in with the same password.
+func (a Address) HasSamePassword(other Address) bool {
+	if !a.IsSet() || !other.IsSet() {
+		return a.IsSet() == other.IsSet()
+	}
+	return a.options.Password == other.options.Password
+}
+
 // ParseAddress reads redis:// or rediss://[USER:PASSWORD@]HOST:PORT[/DB], with any
 // further nodes of a Cluster as ?addr=HOST:PORT. The password may be empty.
 // Its errors never quote the URL.
@@ -43,7 +52,8 @@ func ParseAddress(text string, files TLSFiles, password string) (Address, error)
 		text = "redis" + rest
 	}
 	u, err := url.Parse(text)
-	if err != nil || u.Scheme != "redis" && u.Scheme != "rediss" || u.Host == "" {
+	// An @ after the host means that a password's / ? or # has cut the URL in the wrong place.
+	if err != nil || u.Scheme != "redis" && u.Scheme != "rediss" || u.Host == "" || strings.Contains(u.Path+u.RawQuery+u.Fragment, "@") {
 		return Address{}, errors.New("use redis://HOST:PORT, or rediss:// for TLS; write a password's special characters as %XX")
 	}
 	query := u.Query()
@@ -76,7 +86,7 @@ func (f TLSFiles) load(into *tls.Config) error {
 		return errors.New("--store-key needs --store-cert")
 	}
 	if f.CA != "" {
-		pem, err := os.ReadFile(f.CA)
+		pem, err := readPEM(f.CA)
 		if err != nil {
 			return err
 		}
@@ -89,7 +99,7 @@ func (f TLSFiles) load(into *tls.Config) error {
 	}
 	// Read for each connection, so that a renewed one needs no restart.
 	into.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
-		pair, err := tls.LoadX509KeyPair(f.Cert, cmp.Or(f.Key, f.Cert))
+		pair, err := f.keyPair()
 		if err != nil {
 			return nil, fmt.Errorf("--store-cert and --store-key: %w", err)
 		}
@@ -97,6 +107,34 @@ func (f TLSFiles) load(into *tls.Config) error {
 	}
 	_, err := into.GetClientCertificate(nil)
 	return err
+}
+
+func (f TLSFiles) keyPair() (tls.Certificate, error) {
+	cert, err := readPEM(f.Cert)
+	if err != nil {
+		return tls.Certificate{}, err
+	}
+	key, err := readPEM(cmp.Or(f.Key, f.Cert))
+	if err != nil {
+		return tls.Certificate{}, err
+	}
+	return tls.X509KeyPair(cert, key)
+}
+
+// maxPEM is many times the size of a system's whole bundle of authorities.
+const maxPEM = 4 << 20
+
+func readPEM(path string) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	pem, err := io.ReadAll(io.LimitReader(file, maxPEM+1))
+	if len(pem) > maxPEM {
+		return nil, fmt.Errorf("%s is over %d MiB, which is too large for a PEM file", path, maxPEM>>20)
+	}
+	return pem, err
 }
 
 // mode is standalone, cluster or sentinel. Unlike INFO, HELLO is open to every user.

@@ -39,6 +39,8 @@ type Config struct {
 	Site  string
 	Rules engine.Rules
 	Log   *slog.Logger
+	// Guard, unless nil, runs each periodic job, and keeps a panic in it from ending the process.
+	Guard func(job func())
 }
 
 // Fleet is one gateway's membership.
@@ -70,6 +72,9 @@ type Fleet struct {
 
 // New returns a member that has not yet started.
 func New(c Config) *Fleet {
+	if c.Guard == nil {
+		c.Guard = func(job func()) { job() }
+	}
 	f := &Fleet{
 		Config: c, id: rand.Text(), lookups: make(chan *lookup, maxQueued), files: make(chan scopedFiles, maxIndexQueue), counts: map[string]uint64{},
 		notices: make(chan notice, maxPushQueue), site: siteScope(c.Site), realm: c.Rules.Realm(),
@@ -116,7 +121,7 @@ func (f *Fleet) every(ctx context.Context, period time.Duration, job func(contex
 			case <-ticks:
 			}
 			if client := f.client.Load(); client != nil {
-				f.failed(job(ctx, *client))
+				f.Guard(func() { f.failed(job(ctx, *client)) })
 			}
 		}
 	})

@@ -15,6 +15,8 @@ import (
 
 var errSentinel = errors.New("it is a Sentinel, which holds no data")
 
+var errShard = errors.New("a shard of the Cluster does not work")
+
 func isDenied(err error) bool {
 	return err != nil && (strings.Contains(err.Error(), "NOPERM") || strings.Contains(err.Error(), "executing the script can't"))
 }
@@ -30,6 +32,8 @@ func Remedy(err error) string {
 		return "give the user the ACL that the manual lists"
 	case strings.Contains(text, "certificate required"):
 		return "give --store-cert and --store-key"
+	case errors.Is(err, errShard):
+		return "bring back that shard's master, or give it a replica"
 	}
 	return "check the store, its password, --store-ca and --store-cert"
 }
@@ -39,15 +43,56 @@ const probeLives = time.Second
 
 func probeKey() string { return "gwproxy:probe:" + rand.Text() }
 
-// probe does what sharing an answer needs, on a key of its own.
-func probe(ctx context.Context, client redis.UniversalClient) error {
-	key := probeKey()
-	_, err := client.Pipelined(ctx, func(pipe redis.Pipeliner) error {
+// A prober tries what sharing an answer needs. In a Cluster, each key tries only one shard. So a
+// key that has failed is tried again until it works, or a gateway would rejoin on the next key
+// and leave again on the one after.
+type prober struct{ failedKey string }
+
+// keysToJoin is enough to reach every shard of a Cluster of a dozen.
+const keysToJoin = 64
+
+// probe writes and reads this many new keys, or else the one that has failed.
+func (p *prober) probe(ctx context.Context, client redis.UniversalClient, count int) error {
+	if _, isCluster := client.(*redis.ClusterClient); !isCluster {
+		return probeKeys(ctx, client, []string{probeKey()}).err
+	}
+	keys := []string{p.failedKey}
+	if p.failedKey == "" {
+		keys = make([]string, count)
+		for i := range keys {
+			keys[i] = probeKey()
+		}
+	}
+	failure := probeKeys(ctx, client, keys)
+	p.failedKey = failure.key
+	if failure.err != nil {
+		return fmt.Errorf("%w: %w", errShard, failure.err)
+	}
+	return nil
+}
+
+type keyFailure struct {
+	key string
+	err error
+}
+
+// probeKeys returns the first key that cannot be written and read, or the zero value.
+func probeKeys(ctx context.Context, client redis.UniversalClient, keys []string) keyFailure {
+	pipe := client.Pipeline()
+	for _, key := range keys {
 		pipe.Set(ctx, key, "", probeLives)
 		request(ctx, pipe, key)
-		return nil
-	})
-	return ignoreNil(err)
+	}
+	commands, err := pipe.Exec(ctx)
+	for _, command := range commands {
+		if failure := ignoreNil(command.Err()); failure != nil {
+			return keyFailure{fmt.Sprint(command.Args()[1]), failure}
+		}
+	}
+	if err = ignoreNil(err); err != nil {
+		return keyFailure{keys[0], err}
+	}
+	return keyFailure{}
 }
 
 // Lack is something that does not work with a store that can share answers.
@@ -103,7 +148,7 @@ func (a Address) Check(ctx context.Context) ([]Lack, error) {
 		return nil, err
 	}
 	defer client.Close()
-	if err := probe(ctx, client); err != nil {
+	if err := new(prober).probe(ctx, client, keysToJoin); err != nil {
 		return nil, err
 	}
 	return lacks(ctx, client), nil

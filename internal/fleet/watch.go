@@ -26,11 +26,13 @@ var numbers = regexp.MustCompile(`\d+`)
 // what comes back may have another shape, and may have lost everything.
 func (f *Fleet) watch(ctx context.Context) {
 	address := f.Address
+	var probes prober
 	for told := map[string]bool{}; ctx.Err() == nil; sleep(ctx, probeEvery) {
 		client, err := address.Connect(ctx)
 		if err == nil {
 			var joined bool
-			if joined, err = f.stay(ctx, client, &address); joined {
+			joined, err = f.stay(ctx, client, &address, &probes)
+			if joined {
 				clear(told)
 			}
 			client.Close()
@@ -44,7 +46,7 @@ func (f *Fleet) watch(ctx context.Context) {
 			f.Log.Warn("cannot use the store, so carrying on alone", "store", f.Address.String(), "error", err, "remedy", Remedy(err))
 			told[cause] = true
 		}
-		if _, refused := errors.AsType[redis.Error](err); refused && !strings.HasPrefix(err.Error(), "CLUSTERDOWN") && !strings.HasPrefix(err.Error(), "LOADING") {
+		if reply, refused := errors.AsType[redis.Error](err); refused && !strings.HasPrefix(reply.Error(), "CLUSTERDOWN") && !strings.HasPrefix(reply.Error(), "LOADING") {
 			sleep(ctx, refusedPause)
 		}
 	}
@@ -52,11 +54,15 @@ func (f *Fleet) watch(ctx context.Context) {
 
 // stay is in the fleet until a probe fails. It adds to address the nodes that it learns of,
 // so that the loss of those in the URL is not the loss of a Cluster.
-func (f *Fleet) stay(ctx context.Context, client redis.UniversalClient, address *Address) (joined bool, _ error) {
+func (f *Fleet) stay(ctx context.Context, client redis.UniversalClient, address *Address, probes *prober) (joined bool, _ error) {
 	defer f.client.Store(nil)
 	for learned := (time.Time{}); ; sleep(ctx, probeEvery) {
 		began := time.Now()
-		if err := probe(ctx, client); err != nil {
+		keys := 1
+		if !joined {
+			keys = keysToJoin
+		}
+		if err := probes.probe(ctx, client, keys); err != nil {
 			return joined, err
 		}
 		if time.Since(began) < f.Wait {
