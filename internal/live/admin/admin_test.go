@@ -215,3 +215,11 @@ func TestHealthAnswersWhileEveryRequestSlotIsBusy(t *testing.T) {
 	close(release)
 	slow.Wait()
 }
+
+func TestHeadersAreReadAsHTTPDefinesThem(t *testing.T) {
+	s := serve(t, newFakeGateway(), "s3cret")
+	s.expect(http.StatusOK, `"purged": 5`, "/api/cache/purge", `{"all": true}`,
+		"Authorization", "bearer  s3cret", "Content-Type", "Application/JSON; charset=utf-8")
+	s.expect(http.StatusUnauthorized, "token", "/api/stats", "", "Authorization", "Bearer S3CRET")
+	s.expect(http.StatusUnauthorized, "token", "/api/stats", "", "Authorization", "Digest s3cret")
+}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"mime"
 	"net/http"
 	"net/netip"
 	"slices"
@@ -85,7 +86,8 @@ func list(g Gateway, r *http.Request) (Listing, error) {
 
 func purge(g Gateway, r *http.Request) (Purged, error) {
 	// No form, and so no page of another site, can send this type unasked.
-	if r.Header.Get("Content-Type") != "application/json" {
+	mediaType, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")) // A malformed one is not JSON.
+	if mediaType != "application/json" {
 		return Purged{}, errors.New("send a filter as application/json")
 	}
 	var f engine.Filter

@@ -27,6 +27,29 @@ func (c Client) Status(ctx context.Context) (s Status, err error) {
 	return s, err
 }
 
+// Problem returns why the gateway takes no new connections, or "" if it is healthy. It needs no token.
+func (c Client) Problem(ctx context.Context) (string, error) {
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+c.Address+"/healthz", nil)
+	if err != nil {
+		return "", err
+	}
+	response, err := httpClient().Do(request)
+	if err != nil {
+		return "", err
+	}
+	defer response.Body.Close()
+	if response.StatusCode != http.StatusServiceUnavailable {
+		return "", nil
+	}
+	reason, err := io.ReadAll(io.LimitReader(response.Body, 4<<10))
+	return stats.Printable(strings.TrimSpace(string(reason))), err
+}
+
+// httpClient has an empty transport, so that HTTP_PROXY never sees the token.
+func httpClient() *http.Client {
+	return &http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: 20 * time.Second}
+}
+
 // Links returns the gateway's links.
 func (c Client) Links(ctx context.Context) (links []stats.Link, err error) {
 	err = c.call(ctx, "/api/links", nil, &links)
@@ -73,8 +96,7 @@ func (c Client) call(ctx context.Context, path string, body, answer any) error {
 	if c.Token != "" {
 		request.Header.Set("Authorization", "Bearer "+c.Token)
 	}
-	// An empty transport, so that HTTP_PROXY never sees the token.
-	response, err := (&http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: 20 * time.Second}).Do(request)
+	response, err := httpClient().Do(request)
 	if err != nil {
 		return fmt.Errorf("no gateway answers at %s (%w): start one, or give its address with --admin", c.Address, errors.Unwrap(err))
 	}

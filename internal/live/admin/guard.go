@@ -58,8 +58,9 @@ func fromAnotherSite(r *http.Request) bool {
 
 // carries accepts the token as a bearer's or, for browsers, as any user's password.
 func carries(r *http.Request, token string) bool {
-	given, isBearer := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
-	if !isBearer {
+	scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	given = strings.TrimSpace(given)
+	if !strings.EqualFold(scheme, "Bearer") {
 		_, given, _ = r.BasicAuth()
 	}
 	a, b := sha256.Sum256([]byte(given)), sha256.Sum256([]byte(token))
