@@ -18,6 +18,8 @@ import (
 // State says in a word or three what the gateway does.
 func (s Status) State() string {
 	switch {
+	case s.Capture != nil && !s.Healthy:
+		return "Seeing nothing"
 	case s.Capture != nil:
 		return "Watching"
 	case !s.Healthy:
@@ -35,6 +37,9 @@ func (s Status) Summary() string {
 			stats.Counted(uint64(s.Active), "link"), stats.Duration(s.Seconds), stats.Counted(c.Packets, "packet"), stats.Count(c.Dropped))
 		if flags := report.RunFlags(*c); flags != "" {
 			text += " A gateway would need " + flags + "."
+		}
+		if !s.Healthy {
+			text += " It sees nothing now, because " + s.Problem + "."
 		}
 		return text
 	}
@@ -124,6 +129,8 @@ func (s Status) Verdict() string {
 
 var untakenReasons = []struct{ outcome, why string }{
 	{"unsure", "with a TCP handshake that could not be taken over safely"},
+	{"unroutable", "by a route that could not be followed, which the log names"},
+	{"local", "between two inside hosts, through the router's public address"},
 	{"declined", "over a connection limit"},
 	{"paused", "while the gateway took no new connections"},
 	{"table_full", "while a flood filled the kernel's tables"},

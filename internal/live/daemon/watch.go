@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"net"
 	"os"
@@ -31,19 +32,26 @@ type watcher struct {
 	history
 	config  WatchConfig
 	name    string
+	source  *capture.Interface
 	started time.Time
 }
 
 // Watch replays a source's open interface until that stops, and serves the admin address
 // meanwhile. It first gives up every privilege.
 func Watch(source *capture.Source, o replay.Options, c WatchConfig) (replay.Result, error) {
-	w := &watcher{config: c, name: source.Interface.Name, started: time.Now()}
+	w := &watcher{config: c, name: source.Interface.Name, source: source.Interface, started: time.Now()}
 	flush, sampled, warned := o.Live, time.Now(), false
+	wasDown := false
 	o.Live = func() {
 		if flush(); time.Since(sampled) >= sampleEvery {
 			sampled = time.Now()
 			w.add(w.Report().Runs)
 		}
+		down := w.source.IsDown()
+		if down && !wasDown {
+			c.Log.Warn("the interface is down, so nothing is seen until it is up again", "interface", w.name)
+		}
+		wasDown = down
 		if !warned && w.Latest().Capture.Dropped > 0 {
 			warned = true
 			c.Log.Warn("the kernel is dropping packets, so links lose frames", "remedy", "raise --buffer, or mirror less traffic")
@@ -70,12 +78,21 @@ func Watch(source *capture.Source, o replay.Options, c WatchConfig) (replay.Resu
 	return w.Run()
 }
 
-func (*watcher) Problem() error { return nil }
+func (w *watcher) Problem() error {
+	if w.source.IsDown() {
+		return fmt.Errorf("the interface %s is down", w.name)
+	}
+	return nil
+}
 
 func (w *watcher) Status() admin.Status {
 	latest := w.Latest()
+	var problem string
+	if err := w.Problem(); err != nil {
+		problem = err.Error()
+	}
 	return admin.Status{
-		PID: os.Getpid(), CacheLimits: cacheLimits(w.Engines()), Version: w.config.Version, Healthy: true, Seconds: int64(time.Since(w.started).Seconds()),
+		PID: os.Getpid(), CacheLimits: cacheLimits(w.Engines()), Version: w.config.Version, Healthy: problem == "", Problem: problem, Seconds: int64(time.Since(w.started).Seconds()),
 		Intercept: admin.Watching, Interfaces: []string{w.name}, FailsOpen: true, Shadow: true, ReloadOK: true,
 		Active: len(latest.Links), Limit: reassembly.MaxFollowed, Failures: map[string]uint64{},
 		Capture: &latest.Capture, Report: w.Report(),

@@ -6,11 +6,15 @@ import (
 	"net"
 	"os"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	// The original gopacket's needs cgo.
 	"github.com/gopacket/gopacket/afpacket"
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/gwproxy/gwproxy/internal/base/fault"
 )
 
 const (
@@ -26,6 +30,7 @@ type Interface struct {
 	index  int
 	link   linkType
 	socket *afpacket.TPacket
+	down   atomic.Bool // as it was at the last look
 }
 
 // OpenInterface starts to capture, into a ring of about this many bytes.
@@ -38,6 +43,9 @@ func OpenInterface(name string, ring int, promiscuous bool) (*Interface, error) 
 			names = append(names, face.Name)
 		}
 		return nil, fmt.Errorf("there is no interface %q: name the inside one or a mirror port, among %s", name, strings.Join(names, ", "))
+	}
+	if found.Attrs().Flags&net.FlagUp == 0 {
+		return nil, fault.New(fmt.Sprintf("the interface %s is down", name), fmt.Sprintf("run 'ip link set %s up' first", name))
 	}
 	face, kind := &Interface{Name: name, index: found.Attrs().Index, link: linkEthernet}, afpacket.SocketRaw
 	switch encapsulation := found.Attrs().EncapType; {
@@ -65,6 +73,16 @@ func OpenInterface(name string, ring int, promiscuous bool) (*Interface, error) 
 
 // Close also ends promiscuous mode, as the process's end does.
 func (i *Interface) Close() { i.socket.Close() }
+
+// IsDown reports whether the interface has been set down, or has lost its carrier. It is safe to
+// call while the interface is being read.
+func (i *Interface) IsDown() bool { return i.down.Load() }
+
+func (i *Interface) checkState() {
+	if found, err := netlink.LinkByIndex(i.index); err == nil {
+		i.down.Store(found.Attrs().RawFlags&unix.IFF_RUNNING == 0)
+	}
+}
 
 func (i *Interface) isGone() bool {
 	_, err := netlink.LinkByIndex(i.index)
@@ -99,6 +117,7 @@ func (s *Source) readInterface() error {
 		}
 		if wall.Sub(counted) >= pauseEvery {
 			counted = wall
+			face.checkState()
 			s.countDrops()
 			if s.pause(now); stopAt.IsZero() && s.stopped() {
 				stopAt = began.Add(time.Since(began) + 2*blockWait).Round(0)
@@ -107,6 +126,9 @@ func (s *Source) readInterface() error {
 		// What was in the ring at the stop is still read.
 		if !stopAt.IsZero() && now.After(stopAt) {
 			s.countDrops()
+			if face.IsDown() {
+				s.tally.warn("the interface %s is down; the results cover only the time that it was up", face.Name)
+			}
 			return nil
 		}
 	}

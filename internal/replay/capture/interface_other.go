@@ -12,6 +12,9 @@ type Interface struct{ Name string }
 // OpenInterface always fails here.
 func OpenInterface(string, int, bool) (*Interface, error) { return nil, errNotLinux }
 
+// IsDown is always false here.
+func (*Interface) IsDown() bool { return false }
+
 // Close does nothing.
 func (*Interface) Close() {}
 
