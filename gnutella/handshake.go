@@ -181,6 +181,20 @@ func judgeAgreement(reply, confirmation block) Protocol {
 // Protocol returns the verdict so far.
 func (h *Handshake) Protocol() Protocol { return h.protocol }
 
+// Expected returns what an undecided handshake will be if the blocks to come simply agree. It is
+// for a caller that must choose early, because one end's body has begun.
+func (h *Handshake) Expected() Protocol {
+	if h.protocol != Undecided {
+		return h.protocol
+	}
+	replies := h.ends[Server].blocks
+	if len(replies) == 0 {
+		return Gnutella
+	}
+	agreeing := block{first: status06 + "0.6 200 OK", headers: map[string]string{"connection": replies[0].headers["connection"]}}
+	return judgeAgreement(replies[0], agreeing)
+}
+
 // Done reports whether an end has sent all of its part of the handshake.
 func (h *Handshake) Done(e End) bool { return h.ends[e].done }
 

@@ -27,6 +27,24 @@ func converse(step int, turns ...string) (*Handshake, [2]string) {
 	return &h, [2]string{string(body[0]), string(body[1])}
 }
 
+func TestExpectedProtocol(t *testing.T) {
+	for name, c := range map[string]struct {
+		want  Protocol
+		turns []string
+	}{
+		"no reply yet":    {Gnutella, []string{connect + "Upgrade: TLS/1.0\r\n" + end}},
+		"a plain reply":   {Gnutella, []string{connect + end, ok + end}},
+		"a reply of TLS":  {TLS, []string{connect + "Upgrade: TLS/1.0\r\n" + end, ok + "Upgrade: TLS/1.0\r\nConnection: Upgrade\r\n" + end}},
+		"a reply of G2":   {G2, []string{connect + end, ok + "Content-Type: application/x-gnutella2\r\n" + end}},
+		"already decided": {HTTP, []string{"GET "}},
+	} {
+		h, _ := converse(100, c.turns...)
+		if got := h.Expected(); got != c.want {
+			t.Errorf("%s: got %v, want %v", name, got, c.want)
+		}
+	}
+}
+
 func TestProtocols(t *testing.T) {
 	const offer, upgrade = "Upgrade: TLS/1.0\r\n", "Connection: Upgrade\r\n"
 	const g2 = "Content-Type: application/x-gnutella2\r\n"
