@@ -21,19 +21,24 @@ func Check(c Config) (found []Finding) {
 		return append(CheckSettings(c), fatal(err))
 	}
 	s, err := findSides(c)
-	if err = cmp.Or(err, checkNamedInterfaces(c)); err != nil {
+	if err == nil {
+		err = cmp.Or(c.Validate(), checkNamedInterfaces(c))
+	}
+	if err != nil {
 		return []Finding{fatal(err)}
 	}
 	found = slices.Concat(checkRoutes(c, s), checkLeftovers())
 	if c.triesInline() {
-		obstacle := checkInline(c, s)
-		if obstacle == nil {
+		noInline := checkInline(c, s)
+		if noInline == nil {
 			c.Method = Inline
-			return slices.Concat(found, []Finding{InlineWorks}, CheckSettings(c), filteredBridgeFindings(s))
+			return slices.Concat(found, inlineFindings(c, s), CheckSettings(c), filteredBridgeFindings(s))
 		}
-		if found = append(found, *obstacle); c.onlyInline() {
-			return found
+		noInline = fmt.Errorf("inline cannot be used: %w", noInline)
+		if !c.mayFallBack(noInline) {
+			return append(found, fatal(noInline))
 		}
+		found = append(found, findingOf(Warning, noInline))
 	}
 	return slices.Concat(found, CheckSettings(c), checkFirewall(c))
 }
@@ -47,11 +52,7 @@ func (in *Interceptor) Warnings() []Finding {
 	return append(found, checkSurroundings(in.config, in.firewalls)...)
 }
 
-// fatal splits an error of the form "cause: remedy".
-func fatal(err error) Finding {
-	problem, remedy, _ := strings.Cut(err.Error(), ": ")
-	return Finding{Fatal, problem, remedy}
-}
+func fatal(err error) Finding { return findingOf(Fatal, err) }
 
 func checkFirewall(c Config) (found []Finding) {
 	firewalls, err := openFirewalls(c)
@@ -148,13 +149,12 @@ func tproxySeverity(m Method) Severity {
 }
 
 func checkRoutes(c Config, s *sides) (found []Finding) {
-	if len(s.inside) > 0 {
+	if len(s.Inside) > 0 {
 		found = append(found, Finding{Severity: Fine, Problem: "the inside interfaces are: " + strings.Join(s.names(), ", ")})
 	}
 	if len(c.Interfaces) > 0 {
 		if err := s.lacking(c); err != nil {
-			found = append(found, fatal(err))
-			found[0].Severity = Warning // it may come later
+			found = append(found, findingOf(Warning, err)) // It may come later.
 		}
 		return found
 	}

@@ -1,5 +1,7 @@
 package intercept
 
+import "github.com/gwproxy/gwproxy/internal/base/fault"
+
 // Severity is how much a finding matters.
 type Severity string
 
@@ -19,3 +21,9 @@ type Finding struct {
 
 // InlineWorks is among the findings when [Inline] is the method that would be used.
 var InlineWorks = Finding{Severity: Fine, Problem: "inline works, so the router's firewall and routing apply as they do now"}
+
+// findingOf takes an error's cause for the problem, and its remedy if it has one.
+func findingOf(severity Severity, err error) Finding {
+	cause, remedy := fault.Split(err)
+	return Finding{severity, cause, remedy}
+}

@@ -9,6 +9,8 @@ import (
 	"strings"
 
 	"github.com/coreos/go-iptables/iptables"
+
+	"github.com/gwproxy/gwproxy/internal/base/fault"
 )
 
 // lockWait is how many seconds a command waits for the xtables lock. The
@@ -31,7 +33,7 @@ func openFirewall(backend Backend, ipv6 bool) (*firewall, error) {
 	f := &firewall{program: backend.program(ipv6), ipv6: ipv6, backend: Legacy, written: map[hook][]string{}, presumed: true}
 	path, err := exec.LookPath(f.program)
 	if err != nil {
-		return nil, fmt.Errorf("%s is not in PATH: install it (Debian: apt install iptables), or use --intercept none with rules of your own", f.program)
+		return nil, fault.New(f.program+" is not in PATH", "install it (Debian: apt install iptables), or use --intercept none with rules of your own")
 	}
 	version, err := exec.Command(path, "--version").Output()
 	if err == nil {
@@ -199,5 +201,10 @@ func oneLine(err error) error {
 	if err == nil {
 		return nil
 	}
-	return errors.New(strings.Join(strings.Fields(err.Error()), " "))
+	return flattened{err}
 }
+
+type flattened struct{ error }
+
+func (f flattened) Error() string { return strings.Join(strings.Fields(f.error.Error()), " ") }
+func (f flattened) Unwrap() error { return f.error }

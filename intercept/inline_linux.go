@@ -3,14 +3,11 @@ package intercept
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"log/slog"
 	"net/netip"
 	"slices"
 	"sync/atomic"
 	"time"
-
-	"github.com/vishvananda/netlink"
 
 	"github.com/gwproxy/gwproxy/intercept/internal/inline"
 	"github.com/gwproxy/gwproxy/intercept/internal/slot"
@@ -19,68 +16,114 @@ import (
 // A tap is the diverter of [Inline].
 type tap struct {
 	*inline.Tap
-	term    time.Duration // of the lease
-	log     *slog.Logger
-	offload atomic.Pointer[error]
+	term   time.Duration // of the lease
+	log    *slog.Logger
+	streak streak
+
+	// Repair sets these two, and renew reports them. The first keeps links from being taken.
+	unsafeFirewall atomic.Pointer[error]
+	streakFault    atomic.Pointer[error]
 }
 
-func installInline(c Config, own slot.Slot, s *sides) (*tap, error) {
-	if err := inlineObstacle(s); err != nil {
+func inlineConfig(c Config, own slot.Slot, hooksChanged func()) inline.Config {
+	config := inline.Config{
+		Slot: own, Inside: c.Inside, FromInside: c.Hijack != In, FromOutside: c.Hijack == In || c.Hijack == BothWays,
+		ForceClsact: c.ForceClsact, HooksChanged: hooksChanged, NameOfProgram: c.NameOfProgram,
+	}
+	config.Offered = func(o *inline.Offer) {
+		c.Offered(Offer{Flow: Flow{o.Client, o.Server, true}, Verbatim: o.Verbatim, Take: o.Take, crossed: &o.Crossed})
+	}
+	if c.Uncacheable != nil {
+		config.Ended = func(e inline.Ended) {
+			c.Uncacheable(Uncacheable{Flow{e.Client, e.Server, true}, e.Protocol, e.Handshake, e.Bytes})
+		}
+	}
+	return config
+}
+
+// installInline calls hooksChanged, which must not block, when another program has been attached
+// beside ours.
+func installInline(c Config, own slot.Slot, s *sides, hooksChanged func()) (*tap, error) {
+	if err := inlineObstacle(c, s); err != nil {
 		return nil, err
 	}
-	opened, err := inline.Open(inline.Config{
-		Slot: own, Inside: c.Inside, FromInside: c.Hijack != In, FromOutside: c.Hijack == In || c.Hijack == BothWays,
-		Offered: func(o *inline.Offer) { c.Offered(Offer{Flow{o.Client, o.Server, true}, o.Verbatim, o.Take}) },
-	})
+	opened, err := inline.Open(inlineConfig(c, own, hooksChanged))
 	if err != nil {
 		return nil, err
 	}
 	t := &tap{Tap: opened, term: LeaseTime, log: c.Log}
-	if !c.Lease {
-		const forever = 100 * 365 * 24 * time.Hour
-		t.term = forever
-	}
-	if err = cmp.Or(t.setPorts(c.Ports), t.setExempt(c.Exempt)); err == nil && !c.Successor {
-		err = t.begin(s)
-	}
-	if err != nil {
+	if err := t.start(c, s); err != nil {
 		return nil, errors.Join(err, t.close())
 	}
 	return t, nil
 }
 
-// begin adds the filters. Had they seen the SYN of a link that another process has taken,
+func (t *tap) start(c Config, s *sides) error {
+	if !c.Lease {
+		const forever = 100 * 365 * 24 * time.Hour
+		t.term = forever
+	}
+	if err := t.setPorts(c.Ports); err != nil {
+		return err
+	}
+	if err := t.setExempt(c.Exempt); err != nil {
+		return err
+	}
+	if c.Successor {
+		return nil // TakeOver attaches the programs later.
+	}
+	return t.begin(s)
+}
+
+// begin attaches the programs. Had they seen the SYN of a link that another process has taken,
 // they would take it a second time.
 func (t *tap) begin(s *sides) error {
-	_, err := t.follow(s)
-	if err = cmp.Or(err, t.RemoveLeftovers()); err != nil {
+	if _, err := t.repair(s); err != nil {
+		return err
+	}
+	if err := t.RemoveLeftovers(); err != nil {
 		return err
 	}
 	if t.Inherited {
 		t.log.Warn("replaced the filters that an earlier run left")
 	}
-	return t.renew()
-}
-
-// inlineObstacle is what can be told against [Inline] without trying it.
-func inlineObstacle(s *sides) error {
-	for _, l := range s.inside {
-		if err := inline.Suits(l, s.all); err != nil {
-			return err
-		}
-	}
-	return flowOffload()
-}
-
-func (t *tap) renew() error {
-	if offload := t.offload.Load(); offload != nil {
-		return *offload
+	if t.blocked() != nil {
+		return nil // The gateway runs, and Renew says why it takes nothing.
 	}
 	return t.Lease(t.term)
 }
 
+// inlineObstacle is what can be told against [Inline] without trying it.
+func inlineObstacle(c Config, s *sides) error {
+	if err := s.Obstacle(c.ForceClsact); err != nil {
+		return err
+	}
+	return flowOffload()
+}
+
+func load(p *atomic.Pointer[error]) error {
+	if err := p.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// blocked says why a link could not be carried safely now, or returns nil.
+func (t *tap) blocked() error { return cmp.Or(t.NotFirst(), load(&t.unsafeFirewall)) }
+
+func (t *tap) renew() error {
+	if err := t.blocked(); err != nil {
+		_ = t.release() // Or else the lease lapses.
+		return err
+	}
+	if err := t.Lease(t.term); err != nil {
+		return err
+	}
+	return load(&t.streakFault)
+}
+
 func (t *tap) release() error                        { return t.Lease(0) }
-func (t *tap) follow(s *sides) (bool, error)         { return t.Watch(s.inside, s.all) }
+func (t *tap) follow(s *sides) (bool, error)         { return t.Watch(s.Router) }
 func (t *tap) setPorts(ports Ports) error            { return t.SetPorts(ports.has) }
 func (t *tap) setExempt(exempt []netip.Prefix) error { return t.SetExempt(exempt) }
 func (t *tap) stopHijacking() error                  { return t.Offer(false) }
@@ -88,13 +131,14 @@ func (t *tap) resumeHijacking() error                { return t.Offer(true) }
 func (t *tap) close() error                          { return t.Close() }
 
 func (t *tap) repair(s *sides) (bool, error) {
-	if offload := flowOffload(); offload == nil {
-		t.offload.Store(nil)
-	} else {
-		t.offload.Store(&offload)
-		_ = t.release() // or else it lapses
+	unsafe := cmp.Or(flowOffload(), portRules(s))
+	t.unsafeFirewall.Store(&unsafe)
+	if unsafe != nil {
+		_ = t.release() // Or else the lease lapses.
 		t.CutAll()
 	}
+	streakFault := t.streak.update(t.Outcomes(), time.Now())
+	t.streakFault.Store(&streakFault)
 	return t.follow(s)
 }
 
@@ -115,54 +159,43 @@ func (in *Interceptor) Sightings() *Sightings {
 	return &Sightings{Handshakes: t.Outcomes(), OtherPorts: ports[:min(len(ports), named)]}
 }
 
+// SetHandshakeTimeout limits how long [Inline] waits for a Gnutella handshake to end, where
+// [Config.Uncacheable] is set. The limit is 15 s until this is called, after Install.
+func (in *Interceptor) SetHandshakeTimeout(limit time.Duration) {
+	if t, ok := in.diverter.(*tap); ok {
+		t.SetHandshakeTime(limit)
+	}
+}
+
+// NameOfProgram returns the name of a BPF program. It needs CAP_SYS_ADMIN, and returns "" without.
+func NameOfProgram(id uint32) string { return inline.NameOfProgram(id) }
+
 func describeInline(c Config) []string {
 	lines := []string{
 		"inline adds no firewall rule and no route. It adds:",
 		"veth " + inline.CableName(0) + ", to a network namespace of its own",
 	}
 	s, err := findSides(c)
-	if err != nil || len(s.inside) == 0 {
-		return comment(append(lines, "tc filters on the inside interfaces, of which this host has none")...)
+	if err != nil || len(s.Inside) == 0 {
+		return comment(append(lines, "BPF programs on the inside interfaces, of which this host has none")...)
 	}
-	for _, l := range s.inside {
-		lines = append(lines, inline.Describe(l, s.all)...)
-	}
-	return comment(lines...)
+	return comment(append(lines, s.Describe(c.ForceClsact)...)...)
 }
 
-// checkInline returns why [Inline] cannot be used, or nil.
-func checkInline(c Config, s *sides) *Finding {
-	err := inlineObstacle(s)
-	if err == nil {
-		err = inline.Probe(c.Inside)
+// checkInline returns why [Inline] cannot be installed, or nil.
+func checkInline(c Config, s *sides) error {
+	if err := inlineObstacle(c, s); err != nil {
+		return err
 	}
-	if err == nil {
-		return nil
-	}
-	found := Finding{Severity: Warning, Problem: err.Error()}
-	if fault, ok := errors.AsType[*inline.Fault](err); ok {
-		found.Problem, found.Remedy = fault.Cause, fault.Remedy
-	}
-	if found.Problem = "inline cannot be used: " + found.Problem; c.onlyInline() {
-		found.Severity = Fatal
-	}
-	return &found
+	return inline.Probe(c.Inside, c.ForceClsact)
 }
 
-// filteredBridgeFindings warns where the firewall sees a frame before our filter can.
-func filteredBridgeFindings(s *sides) (found []Finding) {
-	for _, l := range s.all {
-		bridge, ok := l.(*netlink.Bridge)
-		if !ok || bridge.VlanFiltering == nil || !*bridge.VlanFiltering || !slices.ContainsFunc(s.inside, func(inside netlink.Link) bool {
-			return inside == l || inside.Attrs().ParentIndex == bridge.Index
-		}) {
-			continue
-		}
-		for _, ipv6 := range []bool{false, true} {
-			if setting := "bridge/bridge-nf-call-" + HostBackend.program(ipv6); sysctl(setting) == 1 {
-				found = append(found, setTo(Warning, setting, 0, fmt.Sprintf("conntrack sees both legs of a link on the VLAN-filtering bridge %s, and may drop it", bridge.Name)))
-			}
-		}
+// inlineFindings are for a host on which [Inline] can be installed.
+func inlineFindings(c Config, s *sides) []Finding {
+	if blocked := cmp.Or(s.NotFirst(c.ForceClsact, Running()), portRules(s)); blocked != nil {
+		found := findingOf(Fatal, blocked)
+		found.Problem = "inline would take no link: " + found.Problem
+		return []Finding{found}
 	}
-	return found
+	return []Finding{InlineWorks}
 }

@@ -6,8 +6,11 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/gwproxy/gwproxy/intercept/internal/inline"
 	"github.com/gwproxy/gwproxy/intercept/internal/slot"
+	"github.com/gwproxy/gwproxy/internal/base/fault"
 )
 
 // Install starts to intercept, in place of whatever an earlier run left. If it fails,
@@ -61,12 +64,12 @@ func (in *Interceptor) choose(s *sides) error {
 	if !in.config.triesInline() {
 		return in.chooseRules(s)
 	}
-	tap, noInline := installInline(in.config, in.slot, s)
+	tap, noInline := installInline(in.config, in.slot, s, func() { go in.followInterfaces() })
 	if noInline == nil {
 		in.diverter, in.config.Method = tap, Inline
 		return nil
 	}
-	if in.config.onlyInline() {
+	if !in.config.mayFallBack(noInline) {
 		return fmt.Errorf("cannot intercept inline: %w", oneLine(noInline))
 	}
 	err := in.listen()
@@ -81,8 +84,27 @@ func (in *Interceptor) choose(s *sides) error {
 	return nil
 }
 
+// mayFallBack reports whether a method that bypasses the firewall may stand in for [Inline]. That
+// is only for a host that lacks something, and not for a mistake or a passing shortage.
+func (c Config) mayFallBack(noInline error) bool {
+	shortage := errors.Is(noInline, unix.EMFILE) || errors.Is(noInline, unix.ENFILE) || errors.Is(noInline, unix.ENOMEM)
+	return !c.onlyInline() && !fault.IsConfig(noInline) && !shortage
+}
+
+// removeInlineLeftovers takes out the programs of a run that has died. If they still keep the ends
+// of its links apart, they stay until reap finds that those have had time to be reset.
+func (in *Interceptor) removeInlineLeftovers() {
+	abandoned := in.abandoned()
+	if !inline.HasOrphans(abandoned) {
+		in.reportLeftovers(removeInline(abandoned, func(time.Duration) {}))
+		return
+	}
+	in.noteOthers(abandoned)
+	in.lastSeen[in.slot] = time.Now()
+}
+
 func (in *Interceptor) chooseRules(s *sides) (err error) {
-	in.reportLeftovers(removeInline(in.abandoned(), func(time.Duration) {}))
+	in.removeInlineLeftovers()
 	wanted := in.config
 	methods, leases := []Method{wanted.Method}, slices.Compact([]bool{wanted.Lease, false})
 	if wanted.Method == Auto {
@@ -116,12 +138,12 @@ func (in *Interceptor) installRules(s *sides) error {
 	case method == TProxy && in.transparent != nil:
 		return fmt.Errorf("cannot use tproxy: making the listener transparent: %w", in.transparent)
 	case method == Redirect && ip.IsLoopback():
-		return fmt.Errorf("cannot redirect to %v: listen on all addresses, or on an inside one", ip)
+		return fault.Config(fmt.Sprint("cannot redirect to ", ip), "listen on all addresses, or on an inside one")
 	case !ip.IsUnspecified() && in.firewalls[!ip.Is6()] != nil:
-		return fmt.Errorf("a listener on %v cannot take the other IP version in --inside: listen on all addresses", ip)
+		return fault.Config(fmt.Sprintf("a listener on %v cannot take the other IP version in --inside", ip), "listen on all addresses")
 	}
 	if broken := validMarkFindings(); method == TProxy && in.firewalls[false] != nil && len(broken) > 0 {
-		return fmt.Errorf("cannot use tproxy: %s: %s", broken[0].Problem, broken[0].Remedy)
+		return fault.New("cannot use tproxy: "+broken[0].Problem, broken[0].Remedy)
 	}
 	rules, err := newRuleSet(in.config, in.slot, in.addr, in.firewalls, s)
 	if err == nil {

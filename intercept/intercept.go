@@ -38,7 +38,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/intercept/internal/inline"
+	"github.com/gwproxy/gwproxy/internal/base/fault"
 )
 
 // Method is how connections reach the program.
@@ -96,8 +98,8 @@ func (b Backend) program(ipv6 bool) string {
 }
 
 func parseName[T ~string](name string, known ...T) (T, error) {
-	if slices.Contains(known, T(name)) {
-		return T(name), nil
+	if lower := T(strings.ToLower(name)); slices.Contains(known, lower) {
+		return lower, nil
 	}
 	return "", fmt.Errorf("use one of: %s", strings.ReplaceAll(strings.Trim(fmt.Sprint(known), "[]"), " ", ", "))
 }
@@ -119,6 +121,15 @@ type Config struct {
 	// Offered gets the connections that [Inline] could take, one at a time, while their
 	// first bytes are held. It must not block. An offer that it leaves crosses untouched.
 	Offered func(Offer)
+	// Uncacheable, unless nil, makes [Inline] read each Gnutella handshake as it crosses. A
+	// connection is then offered only once it has turned out to be a link whose frames can be
+	// read. The others stay with the kernel, and Uncacheable is told of them. It must not block.
+	Uncacheable func(Uncacheable)
+	// ForceClsact makes [Inline] attach tc filters, even where the kernel has tcx.
+	ForceClsact bool
+	// NameOfProgram, unless nil, stands in for the function of that name once the process has
+	// given up the privilege that this needs.
+	NameOfProgram func(id uint32) string
 	// Lease makes hijacking last only while [Interceptor.Renew] is called, so that
 	// new connections route as usual once the process is dead or frozen.
 	Lease bool
@@ -129,6 +140,19 @@ type Config struct {
 	Successor bool
 	// Log, unless nil, gets warnings.
 	Log *slog.Logger
+}
+
+// Validate names a mistake that can be told from the configuration alone, or returns nil.
+func (c Config) Validate() error {
+	if c.Ports.Any() && !c.triesInline() {
+		return errAnyPort
+	}
+	for flag, networks := range map[string][]netip.Prefix{"--inside": c.Inside, "--exempt": c.Exempt} {
+		if err := inline.CheckListSize(networks); err != nil && c.triesInline() {
+			return fmt.Errorf("%s: %w", flag, err)
+		}
+	}
+	return nil
 }
 
 // triesInline reports whether [Inline] is the first method to try.
@@ -153,9 +177,30 @@ type Offer struct {
 	// Verbatim is how many of the client's first bytes must be relayed unchanged: split
 	// or out of order, some may have reached the server before it was known what they were.
 	Verbatim int
-	// Take returns a connection to each end, from the client's first byte on. After an
-	// error, the ends go on undisturbed.
+	// Take returns a connection to each end, from its first byte that is not in [Offer.Crossed].
+	// After an error, the ends go on undisturbed.
 	Take func() (client, server *net.TCPConn, err error)
+
+	crossed *[2][]byte
+}
+
+// Crossed returns the bytes of its Gnutella handshake that an end has sent to the other already.
+// There are none unless [Config.Uncacheable] is set.
+func (o Offer) Crossed(from gnutella.End) []byte {
+	if o.crossed == nil {
+		return nil
+	}
+	return o.crossed[from]
+}
+
+// Uncacheable is a connection that began as Gnutella, and was left to the kernel because it went
+// on in TLS or G2, was refused, or never finished its handshake.
+type Uncacheable struct {
+	Flow
+	Protocol  gnutella.Protocol
+	Handshake *gnutella.Handshake
+	// Bytes is how much the two ends had sent by then. Nothing later is counted.
+	Bytes int
 }
 
 // Sightings is what [Inline] has seen of Gnutella.
@@ -176,7 +221,7 @@ type PortCount struct {
 // another socket could not carry on.
 var ErrUnsure = inline.ErrUnsure
 
-var errAnyPort = errors.New("--ports any needs --intercept inline: under the other methods, list the ports")
+var errAnyPort = fault.Config("--ports any needs --intercept inline", "under the other methods, list the ports")
 
 // ErrLoop is returned for a connection that would lead back to the listener.
 var ErrLoop = errors.New("the connection is aimed at the proxy itself")

@@ -83,7 +83,7 @@ func TestInsideInterfacesAreThoseWithTheNarrowestRoutes(t *testing.T) {
 		ip route add default dev wan; ip route add 0.0.0.0/1 dev vpn; ip route add 128.0.0.0/1 dev vpn
 		ip route add 172.16.0.0/24 dev policy table 9; ip route add blackhole 192.168.0.0/16; ip route add fd00::/64 dev guest`)
 	for inside, want := range map[string][]string{
-		"10.10.0.0/24": {"lan", "guest"}, "10.10.0.0/25": {"lan", "guest"}, "10.10.0.2/32": {"lan"}, "10.20.0.0/24": {"wan"},
+		"10.10.0.0/24": {"lan", "guest"}, "10.10.0.0/25": {"lan", "guest"}, "10.10.0.2/32": {"lan"}, "10.20.0.0/24": nil, "10.0.0.0/8": {"lan", "guest", "wan"},
 		"172.16.0.0/12": {"policy"}, "192.168.1.0/24": nil, "fd00::/48": {"guest"},
 	} {
 		h.Do(func() {
@@ -98,4 +98,27 @@ func TestAnyPortNeedsInline(t *testing.T) {
 	if _, err := Listen(Config{Method: Auto, Ports: kit.Must(ParsePorts("any"))}); !errors.Is(err, errAnyPort) {
 		t.Errorf("got %v", err)
 	}
+}
+
+func TestStreakOfUntakenConnectionsIsAFault(t *testing.T) {
+	var s streak
+	now := time.Now()
+	outcomes := map[string]uint64{}
+	expect := func(outcome string, more uint64, want string) {
+		t.Helper()
+		outcomes[outcome] += more
+		err := s.update(outcomes, now)
+		if want == "" && err != nil || want != "" && (err == nil || !strings.Contains(err.Error(), want)) {
+			t.Fatalf("after %v: got %v, want %q", outcomes, err, want)
+		}
+	}
+	expect("other_port", 100, "")
+	expect("unsure", 3, "")
+	expect("taken", 1, "")
+	expect("unsure", 3, "")
+	expect("late", 2, "the last 5 Gnutella connections crossed untaken, most because their TCP handshakes")
+	expect("uncacheable", 1, "")
+	expect("failed", 9, "sockets could not be made")
+	now = now.Add(streakTime + time.Second)
+	expect("failed", 0, "")
 }

@@ -3,6 +3,7 @@ package intercept
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"net"
@@ -16,27 +17,29 @@ import (
 
 	"github.com/gwproxy/gwproxy/intercept/internal/inline"
 	"github.com/gwproxy/gwproxy/intercept/internal/slot"
+	"github.com/gwproxy/gwproxy/internal/base/fault"
 )
 
 // Interceptor is a way for connections to reach the program, and what keeps it in
 // place. Once Install has returned, it is safe for concurrent use.
 type Interceptor struct {
-	config      Config // Install settles its Method and Lease
-	listener    *net.TCPListener
-	addr        netip.AddrPort
-	transparent error                 // why the listener cannot take TPROXY connections
-	dialed      sync.Map              // of ownDial
-	firewalls   map[bool]*firewall    // by whether for IPv6
-	diverter    diverter              // nil before Install, and for None
-	sides       atomic.Pointer[sides] // as the diverter has last followed them
-	detouring   atomic.Int32          // failed dials that wait for the firewall
-	retired     atomic.Bool           // the lease is another process's
-	slot        slot.Slot
+	config        Config // Install settles its Method and Lease
+	listener      *net.TCPListener
+	addr          netip.AddrPort
+	transparent   error                 // why the listener cannot take TPROXY connections
+	dialed        sync.Map              // of ownDial
+	firewalls     map[bool]*firewall    // by whether for IPv6
+	diverter      diverter              // nil before Install, and for None
+	sides         atomic.Pointer[sides] // as the diverter has last followed them
+	detouring     atomic.Int32          // failed dials that wait for the firewall
+	retired       atomic.Bool           // the lease is another process's
+	notForwarding atomic.Pointer[error] // as Repair last found
+	slot          slot.Slot
 
 	mu       sync.Mutex // held while anything installed changes
 	place    io.Closer  // the claim to the slot, from Install to Close
 	lead     io.Closer
-	lastSeen [slot.Count]time.Time // other processes
+	lastSeen [slot.Count]time.Time // when each slot last had another process
 	watcher  *watcher
 	seen     *sides // as last listed
 	repaired bool   // by the watcher, since the last Repair
@@ -66,15 +69,15 @@ func Listen(c Config) (*Interceptor, error) {
 	if c.Log == nil {
 		c.Log = slog.New(slog.DiscardHandler)
 	}
-	switch {
-	case c.Method == Inline && c.Offered == nil:
+	if c.Method == Inline && c.Offered == nil {
 		return nil, errors.New("inline interception needs Config.Offered")
-	case c.Ports.Any() && !c.triesInline():
-		return nil, errAnyPort
+	}
+	if err := c.Validate(); err != nil {
+		return nil, err
 	}
 	if c.Method != None {
 		if err := needPrivilege(); err != nil {
-			return nil, errors.New(err.Error() + ", or use --upstream, which needs neither")
+			return nil, fmt.Errorf("%w, or use --upstream, which needs neither", err)
 		}
 		if err := checkNamedInterfaces(c); err != nil {
 			return nil, err
@@ -143,7 +146,7 @@ func needPrivilege() error {
 	var sets [2]unix.CapUserData
 	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
 	if err != nil || sets[0].Effective&(1<<unix.CAP_NET_ADMIN) == 0 {
-		return errors.New("interception needs root or CAP_NET_ADMIN: run with sudo")
+		return fault.New("interception needs root or CAP_NET_ADMIN", "run with sudo")
 	}
 	return nil
 }
@@ -177,7 +180,10 @@ func (in *Interceptor) Renew() error {
 	if err := in.diverter.renew(); err != nil {
 		return oneLine(err)
 	}
-	return in.sides.Load().lacking(in.config)
+	if err := in.sides.Load().lacking(in.config); err != nil {
+		return err
+	}
+	return load(&in.notForwarding)
 }
 
 // Release ends the lease at once. The next Renew takes it up again.
@@ -208,6 +214,7 @@ func (in *Interceptor) Repair() (repaired bool, err error) {
 			in.sides.Store(s)
 		}
 		repaired, in.repaired = repaired || in.repaired, false
+		in.notForwarding.Store(new(checkForwarding(in.config)))
 		return errors.Join(err, in.reap(inline.ClosedLinkTime))
 	})
 	return repaired, err

@@ -4,13 +4,14 @@ package intercept
 
 import (
 	"context"
-	"errors"
 	"net"
 	"net/netip"
 	"time"
+
+	"github.com/gwproxy/gwproxy/internal/base/fault"
 )
 
-var errNotLinux = errors.New("interception needs Linux: here, use --upstream")
+var errNotLinux = fault.New("interception needs Linux", "here, use --upstream")
 
 // Interceptor exists only on Linux. Here [Listen] always fails.
 type Interceptor struct{}
@@ -41,5 +42,7 @@ func Running() bool                                               { return false
 func Remove() ([]string, error)                                   { return nil, errNotLinux }
 func RemoveWithNotice(func(time.Duration)) ([]string, error)      { return nil, errNotLinux }
 func Installed() ([]string, error)                                { return nil, errNotLinux }
-func Check(Config) []Finding                                      { return []Finding{{Fatal, "interception needs Linux", "use --upstream"}} }
+func Check(Config) []Finding                                      { return []Finding{findingOf(Fatal, errNotLinux)} }
 func CheckSettings(Config) []Finding                              { return nil }
+func NameOfProgram(uint32) string                                 { return "" }
+func (*Interceptor) SetHandshakeTimeout(time.Duration)            {}

@@ -11,7 +11,7 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
-	"github.com/gwproxy/gwproxy/intercept/internal/inline"
+	"github.com/gwproxy/gwproxy/internal/base/fault"
 )
 
 // Nothing here changes nftables. A kernel without it has nothing to read.
@@ -26,7 +26,7 @@ func flowOffload() error {
 	tables, _ := conn.ListTables()
 	for _, table := range tables {
 		if found, _ := conn.ListFlowtables(table); len(found) > 0 {
-			return &inline.Fault{
+			return &fault.Error{
 				Cause:  fmt.Sprintf("flow offload (flowtable %q in nftables table %q) can carry packets past the filters", found[0].Name, table.Name),
 				Remedy: "delete the flowtable, or use --intercept tproxy",
 			}

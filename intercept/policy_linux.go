@@ -6,6 +6,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/gwproxy/gwproxy/internal/base/fault"
 )
 
 func routingRules(p plan) []netlink.Rule {
@@ -55,7 +57,7 @@ func refusalToBypass(c Config, method Method) error {
 	c.Method = method
 	for _, p := range plans(c, netip.AddrPort{}) {
 		if found := bypassedRouting(p); len(found) > 0 {
-			return fmt.Errorf("%s: auto will not choose that, but --intercept %s does on purpose", found[0].Problem, method)
+			return fault.New(found[0].Problem, fmt.Sprintf("auto will not choose that, but --intercept %s does on purpose", method))
 		}
 	}
 	return nil

@@ -10,15 +10,15 @@ import (
 	"strings"
 
 	"github.com/vishvananda/netlink"
+
+	"github.com/gwproxy/gwproxy/internal/base/fault"
 )
 
 // CheckSettings is the part of [Check] that only reads kernel settings.
 func CheckSettings(c Config) (found []Finding) {
 	found = ownAddressFindings(c)
 	for _, p := range plans(c, netip.AddrPort{}) {
-		if forwarding := p.pick("ipv4/ip_forward", "ipv6/conf/all/forwarding"); sysctl(forwarding) == 0 {
-			found = append(found, setTo(Fatal, forwarding, 1, "this host routes nothing"))
-		}
+		found = append(found, forwardingFindings(p)...)
 		if c.Method == Inline {
 			continue
 		}
@@ -51,6 +51,25 @@ func CheckSettings(c Config) (found []Finding) {
 		found = append(found, setTo(Warning, timeout, 600, "NAT may forget an idle link between two keep-alives"))
 	}
 	return found
+}
+
+func forwardingFindings(p plan) []Finding {
+	if forwarding := p.pick("ipv4/ip_forward", "ipv6/conf/all/forwarding"); sysctl(forwarding) == 0 {
+		return []Finding{setTo(Fatal, forwarding, 1, "this host routes nothing")}
+	}
+	return nil
+}
+
+// checkForwarding returns the fault if the host routes none of the inside networks' IP versions.
+func checkForwarding(c Config) (err error) {
+	for _, p := range plans(c, netip.AddrPort{}) {
+		found := forwardingFindings(p)
+		if len(found) == 0 {
+			return nil
+		}
+		err = fault.New(found[0].Problem, found[0].Remedy)
+	}
+	return err
 }
 
 func bridgeFindings(p plan) []Finding {

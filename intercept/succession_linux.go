@@ -1,33 +1,26 @@
 package intercept
 
 import (
-	"bytes"
 	"errors"
-	"net"
-	"os"
 	"time"
 
 	"github.com/gwproxy/gwproxy/intercept/internal/inline"
 	"github.com/gwproxy/gwproxy/intercept/internal/slot"
+	"github.com/gwproxy/gwproxy/internal/base/fault"
 )
 
-// leadName is held by the one process that takes new connections.
-const leadName = "@gwproxy-rules"
-
 // Running reports whether a gateway is intercepting on this host.
-func Running() bool {
-	sockets, _ := os.ReadFile("/proc/thread-self/net/unix")
-	return bytes.Contains(sockets, []byte(" "+leadName+"\n"))
-}
+func Running() bool { return slot.LeadIsHeld() }
 
 func (in *Interceptor) takeLead() (err error) {
 	if in.lead != nil {
 		return nil
 	}
-	if in.lead, err = net.Listen("unix", leadName); err != nil {
-		return errors.New("another gwproxy is intercepting on this host: stop it first")
+	in.lead, err = slot.HoldLead()
+	if errors.Is(err, slot.ErrHeld) {
+		return fault.New("another gwproxy is intercepting on this host", "stop it first")
 	}
-	return nil
+	return err
 }
 
 func (in *Interceptor) giveUpLead() {
@@ -96,17 +89,24 @@ func (in *Interceptor) noteOthers(others slot.Set) {
 func (in *Interceptor) reap(goneFor time.Duration) error {
 	held := slot.Place.Held()
 	in.noteOthers(held)
+	held[in.slot] = false // It is noted only if an earlier run's programs were left in it.
 	var due slot.Set
 	for s, at := range in.lastSeen {
-		if due[s] = !held[s] && !at.IsZero() && time.Since(at) >= goneFor; due[s] {
+		due[s] = !held[s] && !at.IsZero() && time.Since(at) >= goneFor
+		if due[s] {
 			in.lastSeen[s] = time.Time{}
 		}
 	}
-	return whileVacant(due, func(vacant slot.Set) error {
+	var err error
+	if due[in.slot] {
+		_, err = inline.Uninstall(in.slot.Set())
+		due[in.slot] = false
+	}
+	return errors.Join(err, whileVacant(due, func(vacant slot.Set) error {
 		_, noRules := removeRules(firewallsWithOurRules(), vacant)
 		_, noFilters := inline.Uninstall(vacant)
 		return errors.Join(noRules, noFilters)
-	})
+	}))
 }
 
 // whileVacant works on those of some slots that no process has, and keeps them so meanwhile.

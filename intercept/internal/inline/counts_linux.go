@@ -13,12 +13,15 @@ const (
 	Taken
 	Declined
 	Failed
+	Uncacheable
+	Local
+	Unroutable
 	outcomeCount
 
 	kernelOutcomes = Taken
 )
 
-var outcomeNames = [outcomeCount]string{"other_port", "unsure", "paused", "table_full", "late", "taken", "declined", "failed"}
+var outcomeNames = [outcomeCount]string{"other_port", "unsure", "paused", "table_full", "late", "taken", "declined", "failed", "uncacheable", "local", "unroutable"}
 
 // Outcomes counts the greetings, by the name of what became of them.
 func (t *Tap) Outcomes() map[string]uint64 {

@@ -4,11 +4,15 @@
 //	servent ──▶ ingress ──▶ namespace ──▶ ingress again ──▶ FORWARD, NAT ──▶ WAN
 //	servent ◀── egress  ◀── namespace ◀── egress        ◀── FORWARD, NAT ◀── WAN
 //
-// The programs in bpf/ follow each handshake, and hold the packet that completes
-// "GNUTELLA CONNECT". The process then makes two established sockets in a private
-// network namespace, each of which plays one end to the other, and marks the link as
-// taken. From then on its packets go to those sockets over a veth pair, the cable.
-// Until then, whatever goes wrong, the connection crosses as it would have.
+// The programs in bpf/ follow each TCP handshake. Once a connection has sent "GNUTELLA CONNECT",
+// they hold each of its packets for the process, which reads the Gnutella handshake and lets the
+// packets through unchanged (opening_linux.go). If the handshake ends in a link that can be read,
+// the process makes two established sockets in a private network namespace, each of which plays
+// one end to the other (offer_linux.go). From then on the link's packets go to those sockets over
+// a veth pair, the cable. Until then, whatever goes wrong, the connection crosses as it would have.
+//
+// [Tap.Watch] is called after each change to the router. It keeps the programs first on their
+// hooks (hooks_linux.go), and each link's route as the router has it (routes_linux.go).
 package inline
 
 import "errors"

@@ -40,7 +40,7 @@ func (f frame) flow() (key flow, ok bool) {
 	if len(f) < shortest {
 		return key, false
 	}
-	from, packet := side(f[fromAt]&1), f[packetAt:]
+	from, packet := f.from(), f[packetAt:]
 	addresses, size := packet[12:], net.IPv4len
 	if f.etherType() == layers.EthernetTypeIPv6 {
 		addresses, size = packet[8:], net.IPv6len
@@ -55,6 +55,26 @@ func (f frame) flow() (key flow, ok bool) {
 	return key, true
 }
 
+func (f frame) from() side { return side(f[fromAt] & 1) }
+
+// segment decodes the TCP header and payload of a frame that has a flow.
+func (f frame) segment() (*layers.TCP, error) {
+	packet := f[packetAt:]
+	headerSize := 20
+	size := int(binary.BigEndian.Uint16(packet[2:]))
+	if f.etherType() == layers.EthernetTypeIPv6 {
+		headerSize = 40
+		size = headerSize + int(binary.BigEndian.Uint16(packet[4:]))
+	}
+	// A short frame is padded, and an offloaded packet can outgrow its length field.
+	if size > headerSize && size < len(packet) {
+		packet = packet[:size]
+	}
+	tcp := new(layers.TCP)
+	err := tcp.DecodeFromBytes(packet[headerSize:], gopacket.NilDecodeFeedback)
+	return tcp, err
+}
+
 func (f frame) etherType() layers.EthernetType {
 	if f[packetAt]>>4 == 6 {
 		return layers.EthernetTypeIPv6
@@ -62,12 +82,12 @@ func (f frame) etherType() layers.EthernetType {
 	return layers.EthernetTypeIPv4
 }
 
-// bareACK is a frame as if the party on one side had acknowledged the other's SYN.
+// bareACK is a frame as if the party on one side had repeated its latest acknowledgement.
 func bareACK(t terms, from side) frame {
 	self, peer := t.party[from], t.party[from.other()]
 	tcp := &layers.TCP{
 		SrcPort: layers.TCPPort(self.addr.Port()), DstPort: layers.TCPPort(peer.addr.Port()),
-		Seq: self.firstSeq, Ack: peer.firstSeq, ACK: true, Window: uint16((int(self.window) + 1<<self.scale - 1) >> self.scale),
+		Seq: self.firstSeq, Ack: peer.oldestSeq(), ACK: true, Window: uint16((self.window + 1<<self.scale - 1) >> self.scale),
 		Options: []layers.TCPOption{{OptionType: layers.TCPOptionKindTimestamps, OptionData: binary.BigEndian.AppendUint64(nil, uint64(self.clock)<<32)}},
 	}
 	source, destination := self.addr.Addr().AsSlice(), peer.addr.Addr().AsSlice()

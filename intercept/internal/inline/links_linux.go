@@ -1,10 +1,11 @@
 package inline
 
 import (
-	"encoding/binary"
 	"errors"
+	"maps"
 	"net"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/cilium/ebpf"
@@ -18,18 +19,104 @@ const (
 	// may deliver at up to two minutes between tries, and an end that missed a reset must meet another.
 	ClosedLinkTime = 130 * time.Second
 	// Held frames need their link until they have been released.
-	untakenLinkTime = 2 * time.Second
+	passedLinkTime = 2 * time.Second
 )
 
-// claim marks an offered link as taken, unless the programs have given it up.
-func (t *Tap) claim(o *Offer, client, server *net.TCPConn) error {
-	t.linksMu.Lock()
-	defer t.linksMu.Unlock()
-	err := t.settle(o.flow, o.link, taken)
-	if err == nil {
-		t.sockets[o.flow] = [2]*net.TCPConn{client, server}
+// A takenLink is what the process knows of a link beyond the programs' table.
+type takenLink struct {
+	synSeq  uint32
+	sockets [2]*net.TCPConn // by the side of the end that each talks to
+	// largestPacket is the size in bytes to which its sockets were limited at the takeover.
+	largestPacket int
+
+	// After the takeover, only the router's thread uses these four.
+	route   insideRoute
+	query   routeQuery // that route answers
+	router  *Router    // as it was before that lookup
+	movedAt time.Time  // when route last changed
+
+	// interfaces names those that its packets use. takenLinks.mu guards it.
+	interfaces [2]string
+}
+
+func (l *takenLink) reset() { reset(l.sockets[:]...) }
+
+// takenLinks are the links of which a socket may still be open.
+type takenLinks struct {
+	mu     sync.Mutex
+	byFlow map[flow]*takenLink
+	// lastUsed is when a link last used each interface, by name.
+	lastUsed map[string]time.Time
+}
+
+func (s *takenLinks) get(f flow) *takenLink {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.byFlow[f]
+}
+
+// noteInterfaces records the interfaces that a link uses. An empty name leaves the earlier one,
+// since an interface that has gone may be made again.
+func (s *takenLinks) noteInterfaces(l *takenLink, names ...string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for i, name := range names {
+		if name != "" {
+			l.interfaces[i] = name
+		}
 	}
-	return err
+}
+
+// interfacesInUse names those that a link uses, or has used within ClosedLinkTime.
+func (s *takenLinks) interfacesInUse(now time.Time) map[string]bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, l := range s.byFlow {
+		s.markUsed(l, now)
+	}
+	maps.DeleteFunc(s.lastUsed, func(_ string, at time.Time) bool { return now.Sub(at) > ClosedLinkTime })
+	used := map[string]bool{}
+	for name := range s.lastUsed {
+		used[name] = true
+	}
+	return used
+}
+
+// markUsed needs s.mu.
+func (s *takenLinks) markUsed(l *takenLink, now time.Time) {
+	for _, name := range l.interfaces {
+		s.lastUsed[name] = now
+	}
+}
+
+func (s *takenLinks) forgetClosed() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for f, l := range s.byFlow {
+		if !slices.ContainsFunc(l.sockets[:], isOpen) {
+			s.markUsed(l, time.Now())
+			delete(s.byFlow, f)
+		}
+	}
+}
+
+func isOpen(conn *net.TCPConn) bool {
+	raw, err := conn.SyscallConn()
+	return err == nil && raw.Control(func(uintptr) {}) == nil
+}
+
+// claim marks an offered link as taken, unless the programs have given it up.
+func (t *Tap) claim(f flow, l *takenLink) error {
+	if err := t.setRoute(f, l.synSeq, l.route.forPrograms()); err != nil {
+		return err
+	}
+	t.taken.mu.Lock()
+	defer t.taken.mu.Unlock()
+	if err := t.settle(f, l.synSeq, taken); err != nil {
+		return err
+	}
+	t.taken.byFlow[f] = l
+	return nil
 }
 
 // eachLink visits the links' table in batches, which deletions do not restart.
@@ -49,51 +136,65 @@ func eachLink(links *ebpf.Map, visit func(flow, link)) error {
 	}
 }
 
+// eachOpenLink visits the taken links that may still have a socket.
+func (t *Tap) eachOpenLink(visit func(flow, link, *takenLink)) error {
+	t.taken.mu.Lock()
+	none := len(t.taken.byFlow) == 0
+	t.taken.mu.Unlock()
+	if none {
+		return nil // Listing even an empty table visits each of its buckets.
+	}
+	return eachLink(t.links, func(f flow, l link) {
+		if carried := t.taken.get(f); carried != nil && carried.synSeq == l.SYNSeq {
+			visit(f, l, carried)
+		}
+	})
+}
+
 // sweep forgets the links that nothing is sent on any more.
 func (t *Tap) sweep(now time.Duration) error {
-	t.linksMu.Lock()
-	for f, conns := range t.sockets {
-		if !slices.ContainsFunc(conns[:], isOpen) {
-			delete(t.sockets, f)
-		}
-	}
-	t.linksMu.Unlock()
-
+	t.taken.forgetClosed()
 	isStale := func(l link) bool {
-		return now-l.ActiveAt > ClosedLinkTime || l.State != taken && now-l.ActiveAt > untakenLinkTime
+		if l.State == passed {
+			return now-l.ActiveAt > passedLinkTime
+		}
+		return now-l.ActiveAt > ClosedLinkTime
 	}
 	return eachLink(t.links, func(f flow, l link) {
 		if !isStale(l) {
 			return
 		}
-		t.linksMu.Lock()
-		defer t.linksMu.Unlock()
-		_, open := t.sockets[f]
-		if !open && t.links.Lookup(&f, &l) == nil && isStale(l) {
+		t.taken.mu.Lock()
+		defer t.taken.mu.Unlock()
+		if t.taken.byFlow[f] == nil && t.links.Lookup(&f, &l) == nil && isStale(l) {
 			_ = t.links.Delete(&f) // unless a new connection on its ports just did
 		}
 	})
 }
 
-func isOpen(conn *net.TCPConn) bool {
-	raw, err := conn.SyscallConn()
-	return err == nil && raw.Control(func(uintptr) {}) == nil
-}
-
-// cut resets the taken links that match.
-func (t *Tap) cut(matches func(link) bool) {
-	t.linksMu.Lock()
-	defer t.linksMu.Unlock()
-	for f, conns := range t.sockets {
-		var l link
-		if t.links.Lookup(&f, &l) == nil && matches(l) {
-			reset(conns[:]...)
+// cutOn resets the taken links that use some of these inside interfaces.
+func (t *Tap) cutOn(ifindexes map[int]bool) {
+	if len(ifindexes) == 0 {
+		return
+	}
+	err := t.eachOpenLink(func(_ flow, l link, carried *takenLink) {
+		if ifindexes[int(l.Path[inside].Ifindex)] || ifindexes[int(l.Route.Ifindex)] {
+			carried.reset()
 		}
+	})
+	if err != nil {
+		t.CutAll()
 	}
 }
 
 // CutAll resets every taken link, for when their packets may be crossing directly.
-func (t *Tap) CutAll() { t.cut(func(link) bool { return true }) }
+func (t *Tap) CutAll() {
+	t.taken.mu.Lock()
+	defer t.taken.mu.Unlock()
+	for _, l := range t.taken.byFlow {
+		l.reset()
+	}
+}
 
 // awaitLastPackets gives closed sockets a moment to deliver what they still hold.
 func (t *Tap) awaitLastPackets() {
@@ -105,42 +206,5 @@ func (t *Tap) awaitLastPackets() {
 	}
 	for began := time.Now(); time.Since(began) < patience && (delivering(unix.AF_INET) || delivering(unix.AF_INET6)); {
 		time.Sleep(poll)
-	}
-}
-
-// inherit takes on the links of a process that died. They have no sockets here, so an
-// end that still sends is reset, and never reaches the other.
-func (t *Tap) inherit(program ebpf.ProgramID) {
-	eachTakenLink(program, func(f flow, l link) {
-		l.ActiveAt = monotonic()
-		_ = t.links.Put(&f, &l) // the tables are of one size
-	})
-}
-
-// eachTakenLink visits the links in the table of another process's program, if it can be read.
-func eachTakenLink(program ebpf.ProgramID, visit func(flow, link)) {
-	old, err := ebpf.NewProgramFromID(program)
-	if err != nil {
-		return
-	}
-	defer old.Close()
-	info, err := old.Info()
-	if err != nil {
-		return
-	}
-	tables, _ := info.MapIDs()
-	for _, id := range tables {
-		table, err := ebpf.NewMapFromID(id)
-		if err != nil {
-			continue
-		}
-		if table.Type() == ebpf.Hash && int(table.KeySize()) == binary.Size(flow{}) && int(table.ValueSize()) == binary.Size(link{}) {
-			_ = eachLink(table, func(f flow, l link) { // their sockets have sent resets already
-				if l.State == taken {
-					visit(f, l)
-				}
-			})
-		}
-		table.Close()
 	}
 }

@@ -18,20 +18,20 @@ type bench struct {
 	t        *testing.T
 	network  kit.Network
 	neighbor *net.TCPListener
-	taken    chan [2]*net.TCPConn
+	legs     chan [2]*net.TCPConn
 }
 
 func newBench(t *testing.T) *bench {
 	kit.NeedBPF(t)
-	b := &bench{t: t, network: kit.NewNetwork(t), taken: make(chan [2]*net.TCPConn, 1)}
+	b := &bench{t: t, network: kit.NewNetwork(t), legs: make(chan [2]*net.TCPConn, 1)}
 	b.neighbor = b.network.Outside.Listen(t, kit.OutsideIP+":6346")
 	b.network.Gateway.Do(func() {
 		b.Tap = kit.Must(Open(Config{Inside: []netip.Prefix{netip.MustParsePrefix("10.10.0.0/24")}, FromInside: true, Offered: func(o *Offer) {
 			if client, server, err := o.Take(); err == nil {
-				b.taken <- [2]*net.TCPConn{client, server}
+				b.legs <- [2]*net.TCPConn{client, server}
 			}
 		}}))
-		kit.Must(b.Watch([]netlink.Link{kit.Must(netlink.LinkByName("lan"))}, kit.Must(netlink.LinkList())))
+		kit.Must(b.Watch(NewRouter(kit.Must(netlink.LinkList()), func(l netlink.Link) bool { return l.Attrs().Name == "lan" })))
 	})
 	t.Cleanup(func() { kit.Check(t, b.Close()) })
 	kit.Check(t, b.SetPorts(func(uint16) bool { return true }))
@@ -56,18 +56,19 @@ func (b *bench) expectLinks(want int) {
 func TestSweepKeepsALinkUntilWellAfterItHasClosed(t *testing.T) {
 	b := newBench(t)
 	client, _ := b.greet()
-	legs := <-b.taken
+	legs := <-b.legs
 	kit.Expect(t, legs[0], greeting)
 
 	legs[1].Close()
-	kit.Check(t, b.sweep(monotonic()+24*time.Hour))
+	kit.Check(t, b.sweep(b.now()+24*time.Hour))
 	kit.Cross(t, legs[0], client, "idle, and still taken")
 
 	legs[0].Close()
-	kit.Check(t, b.sweep(monotonic()+time.Minute))
+	kit.Check(t, b.sweep(b.now()+time.Minute))
 	b.expectLinks(1)
-	kit.Check(t, b.sweep(monotonic()+3*time.Minute))
-	if b.expectLinks(0); len(b.sockets) != 0 {
+	kit.Check(t, b.sweep(b.now()+3*time.Minute))
+	b.expectLinks(0)
+	if len(b.taken.byFlow) != 0 {
 		t.Error("its sockets are still held")
 	}
 }
@@ -77,7 +78,7 @@ func TestConnectionsCrossWhileTheTableIsFull(t *testing.T) {
 	flows, links := make([]flow, b.links.MaxEntries()), make([]link, b.links.MaxEntries())
 	for i := range flows {
 		binary.BigEndian.PutUint32(flows[i].Address[inside][:], uint32(i))
-		links[i].ActiveAt = monotonic() + time.Hour // out of the background sweep's reach
+		links[i].ActiveAt = b.now() + time.Hour // out of the background sweep's reach
 	}
 	kit.Must(b.links.BatchUpdate(flows, links, nil))
 	_, server := b.greet()
@@ -85,8 +86,8 @@ func TestConnectionsCrossWhileTheTableIsFull(t *testing.T) {
 		t.Errorf("counted %v", b.Outcomes())
 	}
 
-	kit.Check(t, b.sweep(monotonic()+2*time.Hour))
+	kit.Check(t, b.sweep(b.now()+2*time.Hour))
 	b.expectLinks(0)
 	b.greet()
-	kit.Expect(t, (<-b.taken)[0], greeting)
+	kit.Expect(t, (<-b.legs)[0], greeting)
 }

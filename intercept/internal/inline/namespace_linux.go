@@ -5,8 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"os"
-	"runtime"
+	"strings"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
@@ -19,20 +20,18 @@ import (
 // A namespace is a private network namespace with a thread that stays in it, so that
 // sockets can be made there after the privilege to enter it has been given up.
 type namespace struct {
-	work    chan func()
+	thread
 	handle  netns.NsHandle
 	netlink *netlink.Handle
 }
 
 func newNamespace() (*namespace, error) {
-	ns := &namespace{work: make(chan func()), handle: netns.None()}
-	go ns.serve(make(chan struct{}))
+	ns := &namespace{thread: newThread(), handle: netns.None()}
 	err := ns.do(func() (err error) {
 		if err := unix.Unshare(unix.CLONE_NEWNET); err != nil {
 			return err
 		}
-		// Not by its id, which /proc does not know if it is another PID namespace's.
-		if ns.handle, err = netns.GetFromPath("/proc/thread-self/ns/net"); err != nil {
+		if ns.handle, err = currentNamespace(); err != nil {
 			return err
 		}
 		// Without these, links on ports below 1024 cross untaken, and a path that drops
@@ -49,31 +48,8 @@ func newNamespace() (*namespace, error) {
 	return ns, nil
 }
 
-func (ns *namespace) serve(locked chan struct{}) {
-	runtime.LockOSThread()
-	close(locked)
-	if unix.Gettid() == os.Getpid() {
-		// /proc/PID/net shows the main thread's namespace, so hand the job to another.
-		defer runtime.UnlockOSThread()
-		other := make(chan struct{})
-		go ns.serve(other)
-		<-other
-		return
-	}
-	for work := range ns.work {
-		work()
-	}
-	// Still locked, so the thread ends here.
-}
-
-func (ns *namespace) do(work func() error) error {
-	done := make(chan error)
-	ns.work <- func() { done <- work() }
-	return <-done
-}
-
 func (ns *namespace) close() {
-	close(ns.work)
+	ns.stop()
 	if ns.netlink != nil {
 		ns.netlink.Close()
 	}
@@ -85,19 +61,25 @@ func CableName(s slot.Slot) string { return fmt.Sprint("gwproxy", s) }
 
 // IsCable reports whether that is some slot's.
 func IsCable(name string) bool {
-	for s := range slot.Slot(slot.Count) {
-		if name == CableName(s) {
-			return true
-		}
+	_, is := slotNamed(name)
+	return is
+}
+
+// slotNamed returns the slot whose cable and programs have a name.
+func slotNamed(name string) (s slot.Slot, ok bool) {
+	digit, ok := strings.CutPrefix(name, "gwproxy")
+	if !ok || len(digit) != 1 || digit[0] < '0' || digit[0] >= '0'+slot.Count {
+		return 0, false
 	}
-	return false
+	return slot.Slot(digit[0] - '0'), true
 }
 
 // Both ends have this address, so every frame is for its receiver, with no ARP.
 var cableMAC = net.HardwareAddr{2, 'g', 'w', 'p', 0, 0}
 
-// wire joins the namespace to the router's, and returns both ends' indexes.
-func (ns *namespace) wire(router *netlink.Handle, name string, ipv6 bool) (near, far int, err error) {
+// wire joins the namespace to the router's, and returns both ends' indexes. The router's end
+// gets the name and the alias.
+func (ns *namespace) wire(router *netlink.Handle, name, alias string, ipv6 bool) (near, far int, err error) {
 	const anySize = 65535 // each socket keeps to the sizes that its link's ends agreed
 	attrs := netlink.NewLinkAttrs()
 	attrs.Name, attrs.HardwareAddr, attrs.MTU = name, cableMAC, anySize
@@ -110,7 +92,7 @@ func (ns *namespace) wire(router *netlink.Handle, name string, ipv6 bool) (near,
 	if err != nil {
 		return 0, 0, err
 	}
-	err = cmp.Or(raise(router, veth), raise(ns.netlink, peer), ns.netlink.LinkSetUp(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: loopback}}))
+	err = cmp.Or(router.LinkSetAlias(veth, alias), raise(router, veth), raise(ns.netlink, peer), ns.netlink.LinkSetUp(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: loopback}}))
 	if err == nil {
 		err = ns.route(peer, net.ParseIP("169.254.0.1").To4())
 	}
@@ -152,4 +134,13 @@ func (ns *namespace) route(cable netlink.Link, gateway net.IP) error {
 		}
 	}
 	return nil
+}
+
+// limitMTU keeps the sockets' packets to one host within mtu bytes. Zero lifts the limit.
+func (ns *namespace) limitMTU(cable int, host netip.Addr, mtu int) error {
+	dst := &net.IPNet{IP: host.AsSlice(), Mask: net.CIDRMask(host.BitLen(), host.BitLen())}
+	if mtu == 0 {
+		return ns.netlink.RouteDel(&netlink.Route{LinkIndex: cable, Dst: dst})
+	}
+	return ns.netlink.RouteReplace(&netlink.Route{LinkIndex: cable, Dst: dst, MTU: mtu})
 }

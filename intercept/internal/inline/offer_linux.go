@@ -11,51 +11,40 @@ import (
 
 const greeting = "GNUTELLA CONNECT"
 
-// Offer is a connection whose greeting is being held.
+// Offer is a connection whose latest packet is being held.
 type Offer struct {
 	Client, Server netip.AddrPort
-	// Verbatim is how many of the client's first bytes the server may have already.
+	// Verbatim is how many of the client's first bytes the server may have already. They are read
+	// from the client's connection again.
 	Verbatim int
+	// Crossed holds the bytes of the Gnutella handshake that the client, and then the server,
+	// have sent to each other already. The connections begin after them.
+	Crossed [2][]byte
 
-	tap       *Tap
-	flow      flow
-	link      link
-	handshake handshake
-	outcome   Outcome
+	tap     *Tap
+	opening *opening
+	link    link
+	// replayed is the start of the greeting, if that has crossed and is to be read again.
+	replayed []byte
+	outcome  Outcome
 }
 
-// serveOffers runs until the hold is closed.
-func (t *Tap) serveOffers() {
-	for buffer := make(frame, largestFrame); ; {
-		n, err := t.hold.file.Read(buffer)
-		if errors.Is(err, os.ErrClosed) {
-			return
-		}
-		var l link
-		f, ok := buffer[:n].flow()
-		if !ok || t.links.Lookup(&f, &l) != nil {
-			continue
-		}
-		if l.State == offered {
-			t.decide(&Offer{tap: t, flow: f, link: l, outcome: Declined})
-		}
-		t.hold.release(buffer[:n])
-	}
-}
-
-func (t *Tap) decide(o *Offer) {
-	h := &o.handshake
-	if t.handshakes.Lookup(&o.flow, h) != nil || h.End[h.Opener].SYNSeq != o.link.SYNSeq {
-		o.outcome = TableFull // a flood of SYNs has pushed it out
-	} else {
-		_ = t.handshakes.Delete(&o.flow) // or it is pushed out later
-		o.Client, o.Server = o.flow.end(h.Opener), o.flow.end(h.Opener.other())
+// offer lets the program take a connection, and leaves it to the kernel otherwise.
+func (t *Tap) offer(opened *opening, l link) {
+	f, h := opened.flow, opened.tcp
+	o := &Offer{Client: f.end(h.Opener), Server: f.end(h.Opener.other()), tap: t, opening: opened, link: l, outcome: Declined}
+	if t.config.Ended == nil {
+		// The server drops the bytes that are sent again as duplicates, unless they were lost.
 		o.Verbatim = max(int(h.Crossed), int(h.Ahead))
-		t.config.Offered(o)
+		o.replayed = []byte(greeting[:h.Crossed])
+	} else {
+		o.Crossed = [2][]byte{opened.streams[h.Opener].crossed, opened.streams[h.Opener.other()].crossed}
 	}
-	// An offer that the programs gave up is in their count.
-	if o.outcome == Taken || t.settle(o.flow, o.link, passed) == nil {
-		t.outcomes[o.outcome].Add(1)
+	t.config.Offered(o)
+	if o.outcome == Taken {
+		t.outcomes[Taken].Add(1)
+	} else {
+		t.pass(f, l.SYNSeq, o.outcome)
 	}
 }
 
@@ -64,30 +53,46 @@ func (o *Offer) Take() (client, server *net.TCPConn, err error) {
 	if o.outcome != Declined {
 		return nil, nil, errors.New("an offer can be taken only once")
 	}
-	t, opener := o.tap, o.handshake.Opener
-	terms, err := agree(o.flow, o.handshake, t.hooks.mtu(o.link))
+	t, f, opener := o.tap, o.opening.flow, o.opening.tcp.Opener
+	if err := t.NotFirst(); err != nil {
+		o.outcome = Paused
+		return nil, nil, err
+	}
+
+	l := &takenLink{synSeq: o.link.SYNSeq, query: newRouteQuery(f, o.link), router: t.router.Load()}
+	l.route, err = t.routeAtTakeover(l.query, l.router)
+	if err != nil {
+		o.outcome = Unroutable
+		return nil, nil, err
+	}
+	l.interfaces = [2]string{l.router.name(l.route.ifindex), l.router.name(int(o.link.Path[inside].Ifindex))}
+
+	terms, err := agree(f, o.opening.tcp, l.route.mtu)
 	if err != nil {
 		o.outcome = Unsure
 		return nil, nil, err
 	}
-	// The part of the greeting that has crossed is read and sent again, from the first
-	// sequence number. The server drops it as a duplicate, unless it was lost.
+	o.opening.advance(&terms)
+	l.largestPacket = terms.mss + headersSize(f)
+
 	o.outcome = Failed
-	if client, err = t.socket(terms, opener.other(), []byte(greeting[:o.handshake.Crossed])); err == nil {
-		server, err = t.socket(terms, opener, nil)
+	l.sockets[opener], err = t.socket(terms, opener.other(), o.replayed)
+	if err == nil {
+		l.sockets[opener.other()], err = t.socket(terms, opener, nil)
 	}
 	if err == nil {
-		err = t.claim(o, client, server)
+		err = t.claim(f, l)
 	}
 	if err != nil {
-		reset(client, server) // the cable drops what an untaken link's sockets send
+		l.reset() // The cable drops what an untaken link's sockets send.
 		return nil, nil, err
 	}
-	if o.outcome = Taken; terms.timestamps {
+	o.outcome = Taken
+	if terms.timestamps {
 		// Repair mode cannot set the timestamp to echo, and SYN cookies depend on it.
 		t.hold.release(bareACK(terms, opener.other()))
 	}
-	return client, server, nil
+	return l.sockets[opener], l.sockets[opener.other()], nil
 }
 
 func (t *Tap) socket(terms terms, played side, received []byte) (*net.TCPConn, error) {
@@ -101,5 +106,5 @@ func (t *Tap) socket(terms terms, played side, received []byte) (*net.TCPConn, e
 	}); err != nil {
 		return nil, err
 	}
-	return impersonate(fd, terms, played, received)
+	return impersonate(fd, terms, played, received, t.now())
 }

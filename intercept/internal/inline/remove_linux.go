@@ -3,11 +3,8 @@ package inline
 import (
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 	"time"
 
-	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
@@ -30,38 +27,28 @@ func removeCables(h *netlink.Handle, slots slot.Set) error {
 	return nil
 }
 
-// uninstall removes the cables first, so that no socket sends once the filters have gone.
-func uninstall(h *netlink.Handle, slots slot.Set) (from []string, err error) {
-	err = removeCables(h, slots)
-	from, failure := detachAll(h, slots, nil)
+// plainAttacher works in the caller's network namespace, and removes what either method attached.
+func plainAttacher() *attacher { return newAttacher(&netlink.Handle{}, false) }
+
+// uninstall removes the cables first, so that no socket sends once the programs have gone.
+func (a *attacher) uninstall(slots slot.Set) (from []string, err error) {
+	err = removeCables(a.netlink, slots)
+	from, failure := a.detachEverywhere(func(o occupant) bool { return slots[o.slot] })
 	return from, errors.Join(err, failure)
 }
 
 // Uninstall takes out all that is in some slots, and returns the inside interfaces that had some.
-func Uninstall(slots slot.Set) (from []string, err error) { return uninstall(&netlink.Handle{}, slots) }
+func Uninstall(slots slot.Set) (from []string, err error) { return plainAttacher().uninstall(slots) }
 
-// Remove is like Uninstall. If a run died with links, its filters first stay a while: a busy end
+// Remove is like Uninstall. If a run died with links, its programs first stay a while: a busy end
 // can miss the reset of a socket that closes, and they answer its next segment with another.
 // waiting is called as that time begins.
 func Remove(slots slot.Set, waiting func(time.Duration)) (from []string, err error) {
 	const retransmissions = 3 * time.Second
-	h, hadLinks := &netlink.Handle{}, false
-	for _, program := range latestPrograms(h, slots) {
-		eachTakenLink(program, func(flow, link) { hadLinks = true })
-	}
-	if hadLinks && removeCables(h, slots) == nil {
+	a := plainAttacher()
+	if HasOrphans(slots) && removeCables(a.netlink, slots) == nil {
 		waiting(retransmissions)
 		time.Sleep(retransmissions)
 	}
-	return uninstall(h, slots)
-}
-
-// latestPrograms returns the newest that each slot's filters run.
-func latestPrograms(h *netlink.Handle, slots slot.Set) []ebpf.ProgramID {
-	latest := map[slot.Slot]ebpf.ProgramID{}
-	// Whatever is done next meets the same error.
-	_ = eachFilter(h, slots, func(_ netlink.Link, _ side, f *netlink.BpfFilter) {
-		latest[slotOf(f)] = max(latest[slotOf(f)], ebpf.ProgramID(f.Id))
-	})
-	return slices.Collect(maps.Values(latest))
+	return a.uninstall(slots)
 }

@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -33,9 +34,9 @@ func (f *forge) selectQueue(queue int) {
 
 const receiveQueue, sendQueue = 1, 2
 
-// impersonate returns a socket that plays one end of a link to the other. It starts
-// with nothing sent, and with received waiting to be read.
-func impersonate(fd int, t terms, played side, received []byte) (*net.TCPConn, error) {
+// impersonate returns a socket that plays one end of a link to the other. It starts with
+// received waiting to be read. now is the time by the programs' clock.
+func impersonate(fd int, t terms, played side, received []byte, now time.Duration) (*net.TCPConn, error) {
 	file := os.NewFile(uintptr(fd), "link")
 	defer file.Close()
 	f, self, peer := forge{fd: fd}, t.party[played], t.party[played.other()]
@@ -51,7 +52,7 @@ func impersonate(fd int, t terms, played side, received []byte) (*net.TCPConn, e
 	f.set("repair mode", unix.SOL_TCP, unix.TCP_REPAIR, unix.TCP_REPAIR_ON)
 	f.set("the segment size", unix.SOL_TCP, unix.TCP_MAXSEG, t.mss)
 	f.selectQueue(sendQueue)
-	f.set("a sequence number", unix.SOL_TCP, unix.TCP_QUEUE_SEQ, int(self.firstSeq))
+	f.set("a sequence number", unix.SOL_TCP, unix.TCP_QUEUE_SEQ, int(self.oldestSeq()))
 	f.selectQueue(receiveQueue)
 	f.set("a sequence number", unix.SOL_TCP, unix.TCP_QUEUE_SEQ, int(peer.firstSeq))
 	f.try("bind", func() error { return unix.Bind(fd, sockaddr(self.addr)) })
@@ -66,7 +67,7 @@ func impersonate(fd int, t terms, played side, received []byte) (*net.TCPConn, e
 	}
 	if t.timestamps {
 		options = append(options, unix.TCPRepairOpt{Code: unix.TCPOPT_TIMESTAMP})
-		f.set("the clock", unix.SOL_TCP, unix.TCP_TIMESTAMP, int(self.clockAt(monotonic())))
+		f.set("the clock", unix.SOL_TCP, unix.TCP_TIMESTAMP, int(self.clockAt(now)))
 	}
 	f.try("setting the options", func() error { return unix.SetsockoptTCPRepairOpt(fd, unix.SOL_TCP, unix.TCP_REPAIR_OPTIONS, options) })
 	if len(received) > 0 {
@@ -74,9 +75,14 @@ func impersonate(fd int, t terms, played side, received []byte) (*net.TCPConn, e
 	}
 	// No SYN can promise more than 64 KiB, so all that is on its way is accepted.
 	windows, _ := binary.Append(nil, binary.NativeEndian, struct{ sendUpdate, send, largest, receive, receiveUpdate uint32 }{
-		peer.firstSeq - 1, uint32(peer.window), uint32(peer.window), math.MaxUint16, peer.firstSeq,
+		peer.firstSeq - 1, peer.window, peer.window, math.MaxUint16, peer.firstSeq,
 	})
 	f.try("setting the windows", func() error { return unix.SetsockoptString(fd, unix.SOL_TCP, unix.TCP_REPAIR_WINDOW, string(windows)) })
+	if len(self.unacked) > 0 {
+		// These count as sent, and go out again only if no acknowledgement comes.
+		f.selectQueue(sendQueue)
+		f.try("queueing", func() error { _, err := unix.Write(fd, self.unacked); return err })
+	}
 	f.set("repair mode off", unix.SOL_TCP, unix.TCP_REPAIR, unix.TCP_REPAIR_OFF_NO_WP)
 	if f.err != nil {
 		return nil, f.err
@@ -93,6 +99,18 @@ func sockaddr(ap netip.AddrPort) unix.Sockaddr {
 		return &unix.SockaddrInet4{Addr: ap.Addr().As4(), Port: int(ap.Port())}
 	}
 	return &unix.SockaddrInet6{Addr: ap.Addr().As16(), Port: int(ap.Port())}
+}
+
+// probe makes a socket send a window probe, which its peer answers at once.
+func probe(conn *net.TCPConn) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return
+	}
+	// Leaving repair mode sends the probe, even if the socket was not in that mode.
+	_ = raw.Control(func(fd uintptr) {
+		_ = unix.SetsockoptInt(int(fd), unix.SOL_TCP, unix.TCP_REPAIR, unix.TCP_REPAIR_OFF)
+	})
 }
 
 func reset(conns ...*net.TCPConn) {

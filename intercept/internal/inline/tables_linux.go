@@ -1,21 +1,12 @@
 package inline
 
 import (
-	"bytes"
-	_ "embed"
 	"encoding/binary"
-	"errors"
-	"fmt"
 	"net/netip"
 	"time"
 
-	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 )
-
-//go:generate ../../../scripts/bpf
-//go:embed bpf/cable.o
-var object []byte
 
 // The types in this file mirror bpf/tables.h, which explains them.
 
@@ -46,8 +37,31 @@ type end struct {
 }
 
 type path struct {
-	Ifindex, Mark, Priority uint32
+	Ifindex, IngressIfindex uint32
+	Mark, Priority          uint32
+	Hash, FlowLabel         uint32
 	MACs                    [12]byte
+	TOS                     uint8
+	_                       [3]byte
+}
+
+type route struct {
+	Ifindex uint32
+	NextHop nextHop
+}
+
+type nextHop struct {
+	Family  uint32
+	Address [16]byte
+}
+
+func newNextHop(addr netip.Addr) nextHop {
+	hop := nextHop{Family: unix.AF_INET6}
+	if addr.Is4() {
+		hop.Family = unix.AF_INET
+	}
+	copy(hop.Address[:], addr.AsSlice())
+	return hop
 }
 
 type handshake struct {
@@ -55,7 +69,7 @@ type handshake struct {
 	SYNData, Ahead            uint16
 	Opener                    side
 	Answered, Crossed, Unsure uint8
-	Path                      [2]path
+	ServerPath                path
 }
 
 type state uint32
@@ -64,15 +78,19 @@ const (
 	offered state = iota
 	taken
 	passed
+	orphaned
 )
 
 type link struct {
-	ActiveAt time.Duration
-	State    state
-	Held     uint32
-	SYNSeq   uint32
-	_        uint32
-	Path     [2]path
+	ActiveAt     time.Duration
+	State        state
+	Held         uint32
+	SYNSeq       uint32
+	ECN          uint32
+	WaitingSince time.Duration
+	DroppedSeq   [2]uint32
+	Path         [2]path
+	Route        route
 }
 
 type networkKind uint32
@@ -98,53 +116,10 @@ func newNetwork(kind networkKind, p netip.Prefix) network {
 	return n
 }
 
-type verdict struct {
+type command struct {
 	_      [16]byte
 	Flow   flow
 	SYNSeq uint32
 	State  state
-}
-
-// kernel is the loaded programs and their tables.
-type kernel struct {
-	*ebpf.Collection
-	handshakes, links *ebpf.Map
-}
-
-func loadKernel() (kernel, error) {
-	spec, err := ebpf.LoadCollectionSpecFromReader(bytes.NewReader(object))
-	if err != nil {
-		return kernel{}, err
-	}
-	c, err := ebpf.NewCollection(spec)
-	if err != nil {
-		return kernel{}, err
-	}
-	return kernel{c, c.Maps["handshakes"], c.Maps["links"]}, nil
-}
-
-func (k kernel) set(variable string, value any) error {
-	if err := k.Variables[variable].Set(value); err != nil {
-		return fmt.Errorf("setting %s: %w", variable, err)
-	}
-	return nil
-}
-
-// settle decides an offer, and fails if the programs gave it up first.
-func (k kernel) settle(f flow, l link, s state) error {
-	data, _ := binary.Append(nil, binary.NativeEndian, verdict{Flow: f, SYNSeq: l.SYNSeq, State: s}) // it has a fixed size
-	stands, err := k.Programs["settle"].Run(&ebpf.RunOptions{Data: data})
-	if err == nil && stands == 0 {
-		return errGivenUp
-	}
-	return err
-}
-
-var errGivenUp = errors.New("the connection has gone on without us")
-
-// monotonic reads the programs' clock.
-func monotonic() time.Duration {
-	var now unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // every kernel has it
-	return time.Duration(now.Nano())
+	Route  route
 }

@@ -9,13 +9,14 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
+	"golang.org/x/sys/unix"
 
 	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
 
 func TestTypesMirrorThePrograms(t *testing.T) {
 	spec := kit.Must(ebpf.LoadCollectionSpecFromReader(bytes.NewReader(object)))
-	for _, value := range []any{flow{}, end{}, path{}, handshake{}, link{}, network{}} {
+	for _, value := range []any{flow{}, end{}, path{}, route{}, handshake{}, link{}, network{}} {
 		ours := reflect.TypeOf(value)
 		var theirs *btf.Struct
 		kit.Check(t, spec.Types.TypeByName(ours.Name(), &theirs))
@@ -32,4 +33,16 @@ func TestTypesMirrorThePrograms(t *testing.T) {
 	if got := spec.Variables["outcomes"].Size(); got != 8*uint32(kernelOutcomes) {
 		t.Errorf("the programs count %d outcomes", got/8)
 	}
+}
+
+// Processors without unaligned reads, such as MIPS, make the verifier stricter.
+func TestProgramsLoadUnderStrictAlignment(t *testing.T) {
+	kit.NeedBPF(t)
+	spec := kit.Must(ebpf.LoadCollectionSpecFromReader(bytes.NewReader(object)))
+	for _, p := range spec.Programs {
+		p.Flags |= unix.BPF_F_STRICT_ALIGNMENT
+	}
+	collection, err := ebpf.NewCollection(spec)
+	kit.Check(t, err)
+	collection.Close()
 }

@@ -20,13 +20,17 @@ type terms struct {
 // A party is one end, as the socket that plays it must appear.
 type party struct {
 	addr     netip.AddrPort
-	firstSeq uint32 // of its first byte
-	window   uint16 // in its SYN, where it is not scaled
+	firstSeq uint32 // of its first byte that has not crossed
+	unacked  []byte // the bytes before that which the other end has yet to acknowledge
+	window   uint32 // its latest, in bytes
 	scale    uint8
 	clock    uint32 // its latest timestamp
 	seenAt   time.Duration
 	ttl, tos uint8
 }
+
+// oldestSeq is the sequence number of the party's first byte that is not acknowledged.
+func (p party) oldestSeq() uint32 { return p.firstSeq - uint32(len(p.unacked)) }
 
 // options are those of one segment.
 type options struct {
@@ -37,12 +41,16 @@ type options struct {
 	foreign                  layers.TCPOptionKind // one that changes what segments mean, if any
 }
 
-func readHeader(header []byte) (window uint16, o options, err error) {
-	const fastOpen, accurateECN0, accurateECN1, experiment = 34, 172, 174, 254
+func readHeader(header []byte) (window uint32, o options, err error) {
 	var tcp layers.TCP
 	if err := tcp.DecodeFromBytes(header, gopacket.NilDecodeFeedback); err != nil {
 		return 0, o, fmt.Errorf("%w: %w", ErrUnsure, err)
 	}
+	return uint32(tcp.Window), readOptions(&tcp), nil
+}
+
+func readOptions(tcp *layers.TCP) (o options) {
+	const fastOpen, accurateECN0, accurateECN1, experiment = 34, 172, 174, 254
 	for _, option := range tcp.Options {
 		switch kind, data := option.OptionType, option.OptionData; {
 		case kind == layers.TCPOptionKindMSS && len(data) == 2:
@@ -59,19 +67,27 @@ func readHeader(header []byte) (window uint16, o options, err error) {
 			o.foreign = kind
 		}
 	}
-	return tcp.Window, o, nil
+	return o
 }
 
 // The segment sizes that Linux lets a socket have.
 const smallestMSS, largestMSS = 88, 32767
 
+// headersSize is the size of a flow's IP and TCP headers, without options.
+func headersSize(f flow) int {
+	if f.end(inside).Addr().Is6() {
+		return 60
+	}
+	return 40
+}
+
 // agree reads a handshake, on a path that takes packets of mtu bytes.
 func agree(f flow, h handshake, mtu int) (t terms, err error) {
-	headers, defaultMSS := 40, 536
+	defaultMSS := 536
 	if f.end(inside).Addr().Is6() {
-		headers, defaultMSS = 60, 1220
+		defaultMSS = 1220
 	}
-	t.mss = min(mtu-headers, largestMSS)
+	t.mss = min(mtu-headersSize(f), largestMSS)
 	var syn [2]options
 	for s, e := range h.End {
 		p := &t.party[s]
@@ -106,8 +122,14 @@ func agree(f flow, h handshake, mtu int) (t terms, err error) {
 	return t, nil
 }
 
-// clockAt is a timestamp no older than any that the party has sent, which its peer
-// would drop. It is even, since the low bit would select a microsecond clock.
+// clockLead is how far a socket's timestamps run ahead of those of the end that it plays. Should
+// a packet of that end ever get past the hooks, its receiver finds the timestamp old and discards
+// it (RFC 7323, PAWS), instead of reading it at the wrong place in the stream. A longer lead
+// would protect links that have been idle for longer, but pf drops a jump of over 30 s.
+const clockLead = 25 * time.Second
+
+// clockAt is the timestamp of the socket that plays the party. It is even, since the low bit
+// would select a microsecond clock.
 func (p party) clockAt(now time.Duration) uint32 {
-	return (p.clock + uint32((now - p.seenAt).Milliseconds()) + 2) &^ 1
+	return (p.clock + uint32((now - p.seenAt + clockLead).Milliseconds())) &^ 1
 }

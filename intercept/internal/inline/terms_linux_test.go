@@ -64,7 +64,7 @@ func TestAgree(t *testing.T) {
 func TestPlayedClockIsEvenAndNeverBehind(t *testing.T) {
 	for _, last := range []uint32{0, 9, 10, 1<<32 - 1} {
 		got := party{clock: last, seenAt: time.Hour}.clockAt(time.Hour + 5*time.Millisecond)
-		if ahead := got - last; got%2 != 0 || ahead < 6 || ahead > 7 {
+		if ahead := got - last; got%2 != 0 || ahead < 25_004 || ahead > 25_005 {
 			t.Errorf("5 ms after %d: %d", last, got)
 		}
 	}
@@ -81,7 +81,9 @@ func FuzzAgree(f *testing.F) {
 			t.Fatalf("the frame is for %v", key)
 		}
 		cost.Check(t, asked, func(p string) int {
-			frame(p).flow()
+			if _, ok := frame(p).flow(); ok {
+				_, _ = frame(p).segment()
+			}
 			_, _ = agree(someFlow, shake(p, granted), 1500)
 			return 0
 		})

@@ -1,7 +1,7 @@
 // Following a connection from its SYN to its first bytes. Nothing here changes or
 // stops a packet.
 #pragma once
-#include "packet.h"
+#include "path.h"
 
 static const char greeting[16] = "GNUTELLA CONNECT";
 static const struct handshake no_handshake;
@@ -16,7 +16,7 @@ INLINE void copy_header(struct __sk_buff *skb, const struct packet *p, u8 to[TCP
 		load_bytes(skb, p->transport_at, to, sizeof p->tcp + options);
 }
 
-INLINE void note_segment(struct __sk_buff *skb, u32 ip_at, const struct packet *p, enum side from, struct handshake *h) {
+INLINE void note_segment(struct __sk_buff *skb, const struct packet *p, enum side from, struct handshake *h) {
 	struct end *end = &h->end[from];
 	if (p->tcp.flags & SYN) {
 		end->syn_seq = net32(p->tcp.seq);
@@ -26,13 +26,12 @@ INLINE void note_segment(struct __sk_buff *skb, u32 ip_at, const struct packet *
 		copy_header(skb, p, end->latest);
 	}
 	end->seen_at = now_ns(), end->ttl = p->ttl, end->tos = p->tos;
-	note_path(skb, ip_at, &h->path[from]);
 	// The router's own connections are not ours to take.
 	if (p->odd || (from == OUTSIDE && !skb->ingress_ifindex))
 		h->unsure = true;
 }
 
-INLINE void begin_handshake(struct __sk_buff *skb, u32 ip_at, const struct packet *p, enum side from, const struct flow *flow) {
+INLINE void begin_handshake(struct __sk_buff *skb, const struct packet *p, enum side from, const struct flow *flow) {
 	struct handshake *h = map_lookup(&handshakes, flow);
 	if (!h || h->opener != from || h->end[from].syn_seq != net32(p->tcp.seq)) {
 		map_update(&handshakes, flow, &no_handshake, 0);
@@ -42,7 +41,7 @@ INLINE void begin_handshake(struct __sk_buff *skb, u32 ip_at, const struct packe
 	h->opener = from;
 	if (payload_length(p))
 		h->syn_data = payload_length(p), h->unsure = true;
-	note_segment(skb, ip_at, p, from, h);
+	note_segment(skb, p, from, h);
 }
 
 // answers_syn reports whether a packet accepts, refuses or quotes the opening SYN.
@@ -74,7 +73,7 @@ enum progress { GOING_ON, GREETED, SOMETHING_ELSE };
 
 // follow takes any segment but the opening SYN. The start of a greeting that is split
 // over segments crosses, since it could still be something else.
-INLINE enum progress follow(struct __sk_buff *skb, u32 ip_at, const struct packet *p, enum side from, struct handshake *h) {
+INLINE enum progress follow(struct __sk_buff *skb, const struct packet *p, enum side from, struct handshake *h) {
 	u8 flags = p->tcp.flags;
 	if (flags & RST)
 		return SOMETHING_ELSE;
@@ -85,7 +84,7 @@ INLINE enum progress follow(struct __sk_buff *skb, u32 ip_at, const struct packe
 	}
 	// Of the opener, only the greeting matters, and most connections never send one.
 	if (from != h->opener || p->odd)
-		note_segment(skb, ip_at, p, from, h);
+		note_segment(skb, p, from, h);
 	// Once the server has acknowledged more than we know, the client will not send it again.
 	if (from != h->opener && !h->unsure && (int)(net32(p->tcp.ack) - h->end[!from].syn_seq - 1) > h->crossed)
 		return SOMETHING_ELSE;
@@ -113,7 +112,7 @@ INLINE enum progress follow(struct __sk_buff *skb, u32 ip_at, const struct packe
 	}
 	if (!h->answered || net32(p->tcp.ack) != h->end[!from].syn_seq + 1)
 		h->unsure = true;
-	note_segment(skb, ip_at, p, from, h);
+	note_segment(skb, p, from, h);
 	return GREETED;
 }
 
@@ -136,6 +135,12 @@ INLINE void count_other_port(u16 port) {
 	count(OTHER_PORT);
 }
 
+// grants_ecn reports whether the header of a SYN's answer agrees to ECN, classic or accurate.
+INLINE bool grants_ecn(const u8 header[TCP_HEADER_MAX]) {
+	enum { AE = 1, ECE = 64, CWR = 128 };
+	return header[offsetof(struct tcp, length)] & AE || header[offsetof(struct tcp, flags)] & (ECE | CWR);
+}
+
 // offer makes a link of a connection that has been greeted, if it is one to take.
 INLINE struct link *offer(const struct flow *flow, enum side opener, const struct handshake *h) {
 	const struct address *inside = &flow->address[INSIDE], *outside = &flow->address[OUTSIDE];
@@ -143,7 +148,12 @@ INLINE struct link *offer(const struct flow *flow, enum side opener, const struc
 	    in_network(EXEMPT_NETWORK, inside) || in_network(EXEMPT_NETWORK, outside))
 		return 0;
 	u16 port = net16(flow->port[!opener]);
-	struct link link = {.active_at = now_ns(), .syn_seq = h->end[opener].syn_seq, .path = {h->path[0], h->path[1]}};
+	u64 now = now_ns();
+	struct link link = {.active_at = now, .waiting_since = now, .syn_seq = h->end[opener].syn_seq, .ecn = grants_ecn(h->end[!opener].syn)};
+	link.dropped_seq[INSIDE] = h->end[INSIDE].syn_seq;
+	link.dropped_seq[OUTSIDE] = h->end[OUTSIDE].syn_seq;
+	link.path[!opener] = h->server_path;
+	skip_bridge_port(&link.path[!opener]);
 	if (!(taken_ports[port / 8] & 1 << port % 8))
 		count_other_port(port);
 	else if (h->unsure)

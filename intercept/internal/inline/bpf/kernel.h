@@ -48,9 +48,14 @@ static long (*const map_update)(void *map, const void *key, const void *value, u
 static long (*const map_delete)(void *map, const void *key) = (void *)3;
 static u64 (*const now_ns)(void) = (void *)5;
 static long (*const store_bytes)(struct __sk_buff *skb, u32 at, const void *from, u32 len, u64 flags) = (void *)9;
+static long (*const l3_csum_replace)(struct __sk_buff *skb, u32 at, u64 from, u64 to, u64 size) = (void *)10;
 static long (*const l4_csum_replace)(struct __sk_buff *skb, u32 at, u64 from, u64 to, u64 flags) = (void *)11;
 static long (*const redirect)(u32 ifindex, u64 flags) = (void *)23;
 static long (*const load_bytes)(const struct __sk_buff *skb, u32 at, void *to, u32 len) = (void *)26;
 static long (*const csum_diff)(const void *from, u32 from_len, const void *to, u32 to_len, u32 seed) = (void *)28;
+static u32 (*const get_hash_recalc)(struct __sk_buff *skb) = (void *)34;
 static long (*const change_tail)(struct __sk_buff *skb, u32 len, u64 flags) = (void *)38;
+static void (*const set_hash_invalid)(struct __sk_buff *skb) = (void *)41;
 static long (*const change_head)(struct __sk_buff *skb, u32 room, u64 flags) = (void *)43;
+static long (*const set_hash)(struct __sk_buff *skb, u32 hash) = (void *)48;
+static long (*const redirect_neigh)(u32 ifindex, const void *next_hop, int size, u64 flags) = (void *)152;

@@ -8,6 +8,7 @@
 
 enum { HOP_BY_HOP = 0, ICMP = 1, TCP = 6, ROUTING = 43, FRAGMENT = 44, AUTH = 51, ICMP6 = 58, OPTIONS = 60 };
 enum { FIN = 1, SYN = 2, RST = 4, ACK = 16 };
+enum { ECN_BITS = 3, CONGESTED = 3 }; // in the type of service
 enum { WHOLE, FIRST_FRAGMENT, LATER_FRAGMENT };
 
 struct ipv4 {
@@ -36,6 +37,7 @@ struct packet {
 	struct datagram ip;
 	struct tcp tcp;
 	u32 transport_at, end;
+	u32 flow_label; // zero in IPv4
 	u8 protocol, ttl, tos, part;
 	bool odd;   // it has options or extension headers, or is a fragment or an error
 	bool error; // an ICMP error: ip and tcp are those of the packet that it quotes
@@ -78,6 +80,7 @@ SEPARATE int read_ipv6(struct __sk_buff *skb, u32 at, struct packet *p) {
 	p->transport_at = at + sizeof ip;
 	p->end = ip.length ? p->transport_at + net16(ip.length) : skb->len;
 	p->protocol = ip.next, p->ttl = ip.hops, p->tos = net32(ip.version_class_label) >> 20;
+	p->flow_label = net32(ip.version_class_label) & 0xfffff;
 	p->part = WHOLE, p->odd = false;
 	for (int i = 0; i < 6 && is_extension(p->protocol) && p->part != LATER_FRAGMENT; i++) {
 		struct {
@@ -137,12 +140,13 @@ SEPARATE int read_any_packet(struct __sk_buff *skb, u32 at, struct packet *p) {
 }
 
 // read_packet is false for what has nothing to do with TCP, or is cut short. The usual
-// packet is read in place, with no call.
+// packet is read in place, with no call. Where the processor needs aligned reads, the verifier
+// allows that only behind an Ethernet header, so a packet without one is copied.
 INLINE bool read_packet(struct __sk_buff *skb, u32 at, struct packet *p) {
 	struct ipv4 *ip = (void *)(long)skb->data + at;
 	struct tcp *tcp = (void *)(ip + 1);
-	if (skb->protocol != IPV4 || (void *)(tcp + 1) > (void *)(long)skb->data_end || ip->version_length != 0x45 ||
-	    ip->protocol != TCP || ip->fragment & net16(0x3fff))
+	if (at != ETHERNET || skb->protocol != IPV4 || (void *)(tcp + 1) > (void *)(long)skb->data_end ||
+	    ip->version_length != 0x45 || ip->protocol != TCP || ip->fragment & net16(0x3fff))
 		return read_any_packet(skb, at, p);
 	take_ipv4(skb, at, ip, p);
 	p->tcp = *tcp, p->error = false;
@@ -160,14 +164,4 @@ INLINE void flow_of(const struct packet *p, enum side from, struct flow *flow) {
 INLINE void remember_fragment(const struct packet *p) {
 	if (p->part == FIRST_FRAGMENT)
 		map_update(&fragments, &p->ip, p->tcp.port, 0);
-}
-
-// note_path keeps what is needed to put a packet back where this one was. The mark
-// and the priority are what the router's traffic shaping goes by.
-INLINE void note_path(struct __sk_buff *skb, u32 ip_at, struct path *path) {
-	u8 macs[sizeof path->macs] = {};
-	if (ip_at)
-		load_bytes(skb, 0, macs, sizeof macs);
-	__builtin_memcpy(path->macs, macs, sizeof macs);
-	path->ifindex = skb->ifindex, path->mark = skb->mark, path->priority = skb->priority;
 }
