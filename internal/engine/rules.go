@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/gwproxy/gwproxy/cachetable"
@@ -53,7 +54,7 @@ const (
 // ParseMode reads a mode's name.
 func ParseMode(name string) (Mode, error) {
 	for m := Forward; m <= Both; m++ {
-		if m.String() == name {
+		if strings.EqualFold(m.String(), name) {
 			return m, nil
 		}
 	}

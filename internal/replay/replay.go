@@ -146,7 +146,7 @@ func (r *Replay) publish() {
 	r.publishing.Lock()
 	defer r.publishing.Unlock()
 	for _, l := range r.ended {
-		r.ledger.Add(l.describe(l.now), false)
+		r.ledger.Add(l.describe(l.now), gnutella.Gnutella)
 	}
 	r.ended = nil
 	r.latest.Store(s)

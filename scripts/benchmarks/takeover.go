@@ -11,7 +11,7 @@ import (
 	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
 
-// takeover times a link's opening, from the connect to the first reply, with and
+// takeover times a link's opening, from the connect to the arrival of its first frame, with and
 // without the gateway.
 func takeover() {
 	const links, pause = 300, 5 * time.Millisecond // so that each finds the gateway asleep
@@ -28,6 +28,7 @@ func takeover() {
 				client, server := r.Inside.Dial(s, neighbor.Addr().String()), kit.Accept(s, neighbor)
 				kit.Cross(s, client, server, "GNUTELLA CONNECT/0.6\r\n\r\n")
 				kit.Cross(s, server, client, "GNUTELLA/0.6 200 OK\r\n\r\n")
+				kit.Cross(s, client, server, "GNUTELLA/0.6 200 OK\r\n\r\n"+string(kit.Ping(1)))
 				times = append(times, time.Since(began).Seconds()*1e3)
 			}
 			slices.Sort(times)

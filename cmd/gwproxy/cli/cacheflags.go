@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/gwproxy/gwproxy/internal/base/fault"
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/engine/policies"
 	"github.com/gwproxy/gwproxy/internal/engine/stats"
@@ -25,7 +26,7 @@ type cacheFlags struct {
 	options   policies.Options
 	overrides []func(*engine.Rules)
 	fields    map[string]func(*engine.Rules) any // by flag
-	warnings  []string                           // about what was given, once caches has run
+	warnings  []error                            // about what was given, once caches has run
 }
 
 func (c *cacheFlags) register(fs *pflag.FlagSet, defaultModes string) {
@@ -84,7 +85,7 @@ func (c *cacheFlags) registerPolicyOptions(fs *pflag.FlagSet) {
 }
 
 func parseGroup(text string) (int, error) {
-	if text == "all" {
+	if strings.EqualFold(text, "all") {
 		return -1, nil
 	}
 	n, err := strconv.ParseUint(text, 10, 16)
@@ -111,7 +112,7 @@ func overrideWith[T any](c *cacheFlags, fs *pflag.FlagSet, name, kind string, pa
 }
 
 func parseRecall(text string) (float64, error) {
-	if text == "off" {
+	if strings.EqualFold(text, "off") {
 		return 0, nil
 	}
 	if share, err := strconv.ParseFloat(text, 64); err == nil && share > 0 && share <= 1 {
@@ -161,7 +162,7 @@ func (c *cacheFlags) caches(inside []netip.Prefix) (all []stats.Setup, err error
 	}
 	c.warnings = tooSmall(rules)
 	if c.options.Search != (dicas.Search{}) && !c.options.Withhold {
-		c.warnings = append(c.warnings, "--select and --keep-ttl change where a query is routed, so they do nothing alone: add --withhold")
+		c.warnings = append(c.warnings, fault.New("--select and --keep-ttl change where a query is routed, so they do nothing alone", "add --withhold"))
 	}
 	for _, name := range c.policies {
 		for _, mode := range c.modes {
@@ -176,13 +177,15 @@ func (c *cacheFlags) caches(inside []netip.Prefix) (all []stats.Setup, err error
 }
 
 // tooSmall names the sizes that look as if their unit was left out.
-func tooSmall(r engine.Rules) (warnings []string) {
+func tooSmall(r engine.Rules) (warnings []error) {
 	for _, size := range []struct {
 		flag, unit   string
 		given, least int
 	}{{"cache-size", "MiB", r.Bytes, 64 << 10}, {"answer-size", "KiB", r.AnswerBytes, 1 << 10}} {
 		if size.given < size.least {
-			warnings = append(warnings, fmt.Sprintf("--%s is only %d bytes, which holds next to nothing: sizes take a unit, as in %d%s", size.flag, size.given, min(size.given, 256), size.unit))
+			warnings = append(warnings, fault.New(
+				fmt.Sprintf("--%s is only %d bytes, which holds next to nothing", size.flag, size.given),
+				fmt.Sprintf("sizes take a unit, as in %d%s", min(size.given, 256), size.unit)))
 		}
 	}
 	return warnings

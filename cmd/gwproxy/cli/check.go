@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -41,8 +40,7 @@ func newCheck() *cobra.Command {
 		}
 		found := []intercept.Finding{first}
 		for _, warning := range flags.cache.warnings {
-			problem, remedy, _ := strings.Cut(warning, ": ")
-			found = append(found, intercept.Finding{Severity: intercept.Warning, Problem: problem, Remedy: remedy})
+			found = append(found, daemon.FindingOf(intercept.Warning, warning))
 		}
 		found = append(found, daemon.Check(config)...)
 		ready := !slices.ContainsFunc(found, func(f intercept.Finding) bool { return f.Severity == intercept.Fatal })

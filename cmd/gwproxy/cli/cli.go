@@ -16,7 +16,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/gwproxy/gwproxy/intercept"
+	"github.com/gwproxy/gwproxy/internal/base/fault"
 	"github.com/gwproxy/gwproxy/internal/engine/policies"
+	"github.com/gwproxy/gwproxy/internal/live/config"
 	"github.com/gwproxy/gwproxy/internal/live/daemon"
 	"github.com/gwproxy/gwproxy/internal/live/handover"
 	"github.com/gwproxy/gwproxy/policy"
@@ -45,7 +48,7 @@ func WithPolicy(name string, build func() policy.Policy) Option {
 // Main runs the command that the process's arguments name, and exits. A gateway starts the
 // program again for an upgrade, so main should do little before this.
 func Main(options ...Option) {
-	if handover.ServeAsLauncher() {
+	if handover.ServeAsLauncher(intercept.NameOfProgram) {
 		os.Exit(0)
 	}
 	for _, o := range options {
@@ -70,10 +73,10 @@ func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	if err == nil {
 		return 0
 	}
-	message := strings.Join(strings.Fields(err.Error()), " ")
+	message := config.Redact(strings.Join(strings.Fields(err.Error()), " "))
 	handover.Fail(message)
 	priority := daemon.Priority(slog.LevelError)
-	if _, wrong := errors.AsType[wrongCall](err); wrong || !started {
+	if _, wrong := errors.AsType[wrongCall](err); wrong || !started || fault.IsConfig(err) {
 		fmt.Fprintf(stderr, "%sgwproxy: %s (see '%s --help')\n", priority, message, cmd.CommandPath())
 		return exitWrongCall
 	}

@@ -2,7 +2,6 @@ package cli
 
 import (
 	"errors"
-	"fmt"
 	"os"
 	"slices"
 	"strings"
@@ -43,7 +42,7 @@ func applyConfig(fs *pflag.FlagSet) error {
 			continue
 		}
 		if err := fs.Set(s.Key, s.Value); err != nil {
-			return wrongCallf("%s, line %d: %s: %w", path, s.Line, s.Key, errors.Unwrap(err))
+			return wrongCallf("%s, line %d: %s: %s", path, s.Line, s.Key, config.Redact(errors.Unwrap(err).Error()))
 		}
 	}
 	return nil
@@ -74,20 +73,26 @@ func (t *tokenFlags) register(fs *pflag.FlagSet) {
 }
 
 func (t *tokenFlags) read() (string, error) {
-	switch {
-	case t.token != "":
+	if t.token != "" {
 		return t.token, nil
-	case t.file == "":
-		return os.Getenv("GWPROXY_ADMIN_TOKEN"), nil
 	}
-	text, err := config.ReadText(t.file)
-	if text = strings.TrimSpace(text); err == nil && text == "" {
-		err = fmt.Errorf("%s is empty", t.file)
+	return readSecret("--admin-token-file", t.file, "GWPROXY_ADMIN_TOKEN")
+}
+
+// readSecret reads the file that a flag names, or else an environment variable.
+func readSecret(flag, file, variable string) (string, error) {
+	if file == "" {
+		return os.Getenv(variable), nil
 	}
+	text, err := config.ReadText(file)
 	if err != nil {
-		return "", fmt.Errorf("--admin-token-file: %w", err)
+		return "", wrongCallf("%s: %w", flag, err)
 	}
-	return text, nil
+	secret := strings.TrimSpace(text)
+	if secret == "" {
+		return "", wrongCallf("%s: %s is empty", flag, file)
+	}
+	return secret, nil
 }
 
 // readFor is for the program that serves an admin address.

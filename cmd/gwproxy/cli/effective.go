@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"io"
-	"net/url"
 	"regexp"
 	"slices"
 	"strconv"
@@ -22,19 +21,14 @@ type setting struct {
 	Source string `json:"source"` // flag, file or default
 }
 
-const hiddenSecret = "xxxxx"
-
 // effective returns every key of a configuration that has been resolved, with no secret.
 func (r *runFlags) effective(c daemon.Config, given map[string]bool) (all []setting) {
 	derived := r.cache.inForce(c.Caches[0].Config.Rules)
 	derived["listen"], derived["max-per-source"] = c.Intercept.Listen, strconv.Itoa(c.Limits.PerSource)
 	if derived["admin-token"] = ""; c.AdminToken != "" && (r.token.token != "" || r.token.file == "") {
-		derived["admin-token"] = hiddenSecret
+		derived["admin-token"] = config.Hidden
 	}
-	if store, err := url.Parse(r.store); err == nil && store.User != nil {
-		store.User = url.UserPassword(store.User.Username(), hiddenSecret)
-		derived["store"] = store.String()
-	}
+	derived["store"] = config.Redact(r.store)
 	known := keys()
 	r.fs.VisitAll(func(f *pflag.Flag) {
 		if !slices.Contains(known, f.Name) {

@@ -36,7 +36,7 @@ func newLinks() *cobra.Command {
 	}, func(w io.Writer, all linksAndTotals) error {
 		table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 		printRows(table, "Open links", "INSIDE\tOUTSIDE\tOPENED\tENCODING\tAGE\tBYTES\tQUERIES\tCACHE HITS\tAGENTS", all.Links, limit, linkRow)
-		const totals = "ADDRESS\tOPEN\tLINKS\tTLS\tBYTES\tQUERIES\tCACHE HITS\tAGENT"
+		const totals = "ADDRESS\tOPEN\tLINKS\tTLS\tG2\tBYTES\tQUERIES\tCACHE HITS\tAGENT"
 		printRows(table, "\nInside servents", totals, all.Servents, limit, totalRow)
 		printRows(table, "\nNeighbors", totals, all.Neighbors, limit, totalRow)
 		return table.Flush()
@@ -64,7 +64,7 @@ func linkRow(l stats.Link) string {
 }
 
 func totalRow(t stats.Total) string {
-	return fmt.Sprintf("%s\t%s\t%s\t%s\t%s\t%s", t.Address, stats.Count(t.Open), stats.Count(t.Links), stats.Count(t.TLS), useCells(t.Use), agent(t.Agent))
+	return fmt.Sprintf("%s\t%s\t%s\t%s\t%s\t%s\t%s", t.Address, stats.Count(t.Open), stats.Count(t.Links), stats.Count(t.TLS), stats.Count(t.G2), useCells(t.Use), agent(t.Agent))
 }
 
 func useCells(u stats.Use) string {

@@ -84,7 +84,7 @@ func (r *replayCommand) resolve(cmd *cobra.Command) (err error) {
 		return err
 	}
 	for _, warning := range r.cache.warnings {
-		warn(cmd, warning)
+		warn(cmd, warning.Error())
 	}
 	if r.html == "" {
 		return nil

@@ -57,7 +57,7 @@ func newRun() *cobra.Command {
 			return err
 		}
 		for _, warning := range flags.cache.warnings {
-			config.Log.Warn(warning)
+			config.Log.Warn(warning.Error())
 		}
 		d, err := runGateway(cmd.Context(), config)
 		if err != nil {
@@ -129,10 +129,13 @@ func (r *runFlags) reread(args []string, running daemon.Config) (_ daemon.Config
 		return running, nil, err
 	}
 	for _, warning := range fresh.cache.warnings {
-		running.Log.Warn(warning)
+		running.Log.Warn(warning.Error())
 	}
 	if config.AdminToken != running.AdminToken && len(startOnly) == 0 {
 		startOnly = []string{"admin-token-file"}
+	}
+	if !config.Store.HasSamePassword(running.Store) && len(startOnly) == 0 {
+		startOnly = []string{"store-password-file"}
 	}
 	return config, startOnly, nil
 }

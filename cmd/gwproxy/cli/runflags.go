@@ -8,6 +8,7 @@ import (
 	"os"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/spf13/pflag"
 
@@ -23,16 +24,20 @@ const (
 	defaultListenPort = "9347"
 )
 
+// clsactVariable lets a test use the attachment of older kernels on a kernel that has tcx.
+const clsactVariable = "GWPROXY_TEST_CLSACT"
+
 // runFlags are the options of a gateway.
 type runFlags struct {
-	fs        *pflag.FlagSet
-	cache     cacheFlags
-	config    daemon.Config
-	logLevel  slog.Level
-	logFormat string
-	token     tokenFlags
-	store     string
-	storeTLS  fleet.TLSFiles
+	fs                *pflag.FlagSet
+	cache             cacheFlags
+	config            daemon.Config
+	logLevel          slog.Level
+	logFormat         string
+	token             tokenFlags
+	store             string
+	storeTLS          fleet.TLSFiles
+	storePasswordFile string
 }
 
 func newRunFlags(fs *pflag.FlagSet) *runFlags {
@@ -66,7 +71,8 @@ func newRunFlags(fs *pflag.FlagSet) *runFlags {
 	fs.StringVar(&c.PIDFile, "pid-file", "", "keep the current process's id in this `file`")
 
 	// Not checked as it is read: that error would quote its password.
-	fs.StringVar(&r.store, "store", "", "share the cache through Redis or Valkey at this `url`; GWPROXY_STORE_PASSWORD can hold its password")
+	fs.StringVar(&r.store, "store", "", "share the cache through Redis or Valkey at this `url`")
+	fs.StringVar(&r.storePasswordFile, "store-password-file", "", "a `file` that holds the store's password; GWPROXY_STORE_PASSWORD also sets it")
 	fs.StringVar(&r.storeTLS.CA, "store-ca", "", "a PEM `file` of the authorities to trust for rediss://, in place of the system's")
 	fs.StringVar(&r.storeTLS.Cert, "store-cert", "", "a PEM `file` with the client certificate for rediss://")
 	fs.StringVar(&r.storeTLS.Key, "store-key", "", "a PEM `file` with its key, if that is not in the same file")
@@ -86,7 +92,7 @@ func defineAdmin(fs *pflag.FlagSet, address *string, token *tokenFlags) {
 }
 
 func parseAdmin(text string) (string, error) {
-	if text == "off" || text == "" {
+	if strings.EqualFold(text, "off") || text == "" {
 		return "", nil
 	}
 	return parseHostPort(text)
@@ -97,6 +103,22 @@ func parseLevel(text string) (level slog.Level, err error) {
 		return 0, errors.New("use debug, info, warn or error")
 	}
 	return level, nil
+}
+
+// storeAddress is not set unless --store is given.
+func (r *runFlags) storeAddress() (fleet.Address, error) {
+	if r.store == "" {
+		return fleet.Address{}, nil
+	}
+	password, err := readSecret("--store-password-file", r.storePasswordFile, "GWPROXY_STORE_PASSWORD")
+	if err != nil {
+		return fleet.Address{}, err
+	}
+	address, err := fleet.ParseAddress(r.store, r.storeTLS, password)
+	if err != nil {
+		return fleet.Address{}, wrongCallf("--store: %w", err)
+	}
+	return address, nil
 }
 
 // resolve reads the configuration file, and checks the flags against one another.
@@ -116,10 +138,8 @@ func (r *runFlags) resolve(logs io.Writer) (daemon.Config, error) {
 	if c.AdminToken, err = r.token.readFor(c.Admin); err != nil {
 		return c, err
 	}
-	if r.store != "" {
-		if c.Store, err = fleet.ParseAddress(r.store, r.storeTLS, os.Getenv("GWPROXY_STORE_PASSWORD")); err != nil {
-			return c, wrongCallf("--store: %w", err)
-		}
+	if c.Store, err = r.storeAddress(); err != nil {
+		return c, err
 	}
 	method := c.Intercept.Method
 	switch {
@@ -131,11 +151,17 @@ func (r *runFlags) resolve(logs io.Writer) (daemon.Config, error) {
 		return c, wrongCallf("--inside is missing: name the inside networks, as in --inside 10.10.0.0/24, or use --upstream")
 	case c.Upstream != "" && method != intercept.Auto && method != intercept.None:
 		return c, wrongCallf("--upstream uses no firewall: drop it, or drop --intercept %s", method)
-	case c.Intercept.Ports.Any() && (c.Upstream != "" || method != intercept.Auto && method != intercept.Inline):
-		return c, wrongCallf("--ports any needs --intercept inline: under the other methods, list the ports")
+	case c.Upstream != "" && c.Intercept.Ports.Any():
+		return c, wrongCallf("--ports any needs --intercept inline: with --upstream, leave it out")
 	}
+	if c.Upstream == "" {
+		if err := c.Interception().Validate(); err != nil {
+			return c, wrongCall{err}
+		}
+	}
+	c.Intercept.ForceClsact = os.Getenv(clsactVariable) != ""
 	c.File = r.fs.Lookup("config").Value.String()
-	c.Secrets = slices.DeleteFunc([]string{r.token.file, r.storeTLS.CA, r.storeTLS.Cert, r.storeTLS.Key}, func(name string) bool { return name == "" })
+	c.Secrets = slices.DeleteFunc([]string{r.token.file, r.storePasswordFile, r.storeTLS.CA, r.storeTLS.Cert, r.storeTLS.Key}, func(name string) bool { return name == "" })
 	c.Caches, c.Version, c.Intercept.Lease = caches, version(), true
 	if c.Upstream != "" && !r.fs.Changed("max-per-source") {
 		c.Limits.PerSource = c.Limits.Connections

@@ -129,3 +129,52 @@ func TestEveryReloadableFlagExists(t *testing.T) {
 		}
 	}
 }
+
+func TestNamesMayBeWrittenInAnyCase(t *testing.T) {
+	file := tempFile(t, `mode = "REVERSE"`)
+	config := resolveLine(t, "--config "+file+" --inside 10.0.0.0/8 --policy UIC --profile Paper --intercept TProxy --hijack BOTH --admin OFF --recall Off --drain 5S")
+	got := fmt.Sprint(config.Caches[0].Label, config.Intercept.Method, config.Intercept.Hijack, config.Admin, config.Drain)
+	if got != "{reverse uic paper}tproxyboth5s" {
+		t.Errorf("got %s", got)
+	}
+}
+
+func TestTooManyNetworksAreAWrongCallOnlyForInline(t *testing.T) {
+	var networks []string
+	for i := range 2049 {
+		networks = append(networks, fmt.Sprintf("172.16.%d.%d", i/256, i%256))
+	}
+	line := "--inside 10.0.0.0/8 --exempt " + strings.Join(networks, ",")
+	_, err := parseRunFlags(t, line).resolve(io.Discard)
+	if _, wrong := errors.AsType[wrongCall](err); !wrong || !strings.Contains(err.Error(), "--exempt: 2049 networks are too many") {
+		t.Errorf("got %v", err)
+	}
+	resolveLine(t, line+" --intercept tproxy")
+}
+
+func TestSecretsStayOutOfErrors(t *testing.T) {
+	for _, args := range [][]string{
+		{"--config", tempFile(t, "store = redis://user:s3cret@db")},
+		{"--config", tempFile(t, "admin-token = s3cret")},
+		{"--config", tempFile(t, "inside = 'redis://user:s3cret@db'")},
+		{"--inside", "10.0.0.0/8", "redis://user:s3cret@db"},
+		{"--inside", "10.0.0.0/8", "--upstream", "redis://s3cret@db"},
+		{"--inside", "10.0.0.0/8", "--store", "redis://user:1#s3cret@db"},
+		{"--inside", "10.0.0.0/8", "--store", "redis://db", "--store-password-file", tempFile(t, " ")},
+	} {
+		var out strings.Builder
+		status := execute(t.Context(), append([]string{"check", "--print-config"}, args...), &out, &out)
+		if status != exitWrongCall || strings.Contains(out.String(), "s3cret") {
+			t.Errorf("%q: status %d: %s", args, status, out.String())
+		}
+	}
+}
+
+func TestEndlessFilesAreRefused(t *testing.T) {
+	for _, flag := range []string{"--store-ca", "--store-cert", "--store-password-file", "--admin-token-file", "--config"} {
+		_, err := parseRunFlags(t, "--inside 10.0.0.0/8 --store rediss://db:1 "+flag+" /dev/zero").resolve(io.Discard)
+		if err == nil || !strings.Contains(err.Error(), "too large") {
+			t.Errorf("%s: got %v", flag, err)
+		}
+	}
+}

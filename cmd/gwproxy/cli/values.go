@@ -91,10 +91,11 @@ func jsonFlag(cmd *cobra.Command) *bool { return cmd.Flags().Bool("json", false,
 
 func oneOf(choices ...string) func(string) (string, error) {
 	return func(text string) (string, error) {
-		if !slices.Contains(choices, text) {
+		at := slices.IndexFunc(choices, func(choice string) bool { return strings.EqualFold(choice, text) })
+		if at < 0 {
 			return "", fmt.Errorf("use one of: %s", strings.Join(choices, ", "))
 		}
-		return text, nil
+		return choices[at], nil
 	}
 }
 
@@ -151,7 +152,7 @@ var (
 
 // parseWait takes Go's units, days, and the units in words.
 func parseWait(text string) (time.Duration, error) {
-	d, err := time.ParseDuration(timePart.ReplaceAllStringFunc(strings.TrimSpace(text), func(part string) string {
+	d, err := time.ParseDuration(timePart.ReplaceAllStringFunc(strings.ToLower(strings.TrimSpace(text)), func(part string) string {
 		parts := timePart.FindStringSubmatch(part)
 		unit, unknown := time.ParseDuration(timeUnits[parts[2]])
 		if n, err := strconv.ParseFloat(parts[1], 64); err == nil && unknown == nil {
@@ -198,10 +199,16 @@ func parseBytes(text string) (uint64, error) {
 	return 0, errSize
 }
 
-func parseSize(text string) (int, error) {
+func parseSize(text string) (int, error) { return parseSizeUpTo(text, math.MaxInt) }
+
+// parseSizeUpTo refuses a size that an int cannot hold, as 2GiB is on a 32-bit processor.
+func parseSizeUpTo(text string, most uint64) (int, error) {
 	n, err := parseBytes(text)
 	if err != nil || n == 0 {
 		return 0, errSize
+	}
+	if n > most {
+		return 0, fmt.Errorf("this build of gwproxy takes sizes up to %d MiB", most>>20)
 	}
 	return int(n), nil
 }

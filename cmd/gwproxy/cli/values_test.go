@@ -2,6 +2,7 @@ package cli
 
 import (
 	"fmt"
+	"math"
 	"testing"
 )
 
@@ -56,4 +57,9 @@ func TestParseAddresses(t *testing.T) {
 	expectParsed(t, parseInterface, map[string]string{
 		"eth0.7": "eth0.7", "ppp*": "ppp*", "*": "", "a/b": "", "a b": "", "sixteen-letters-": "",
 	})
+}
+
+func TestSizeBeyondA32BitIntIsRefused(t *testing.T) {
+	on32Bits := func(text string) (int, error) { return parseSizeUpTo(text, math.MaxInt32) }
+	expectParsed(t, on32Bits, map[string]string{"2047MiB": "2146435072", "2GiB": ""})
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
+	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
 )
 
@@ -29,8 +30,10 @@ type Total struct {
 	Agent   string `json:"agent"`
 	Open    uint64 `json:"open_links"`
 	Links   uint64 `json:"links"`
-	// TLS is how many of them went on in TLS. Such a link counts once it has ended.
+	// TLS and G2 are how many of them went on in those protocols. Such a link counts once it has
+	// ended, or at once if it is left to the kernel.
 	TLS uint64 `json:"tls_links"`
+	G2  uint64 `json:"g2_links"`
 	Use
 }
 
@@ -49,7 +52,7 @@ type Ledger struct {
 }
 
 // Add takes a link that has ended.
-func (g *Ledger) Add(l Link, tls bool) {
+func (g *Ledger) Add(l Link, protocol gnutella.Protocol) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	for side, host := range l.hosts {
@@ -57,8 +60,12 @@ func (g *Ledger) Add(l Link, tls bool) {
 			g.sides[side], _ = simplelru.NewLRU[netip.AddrPort, Total](TotalsKept, nil) // the size is valid
 		}
 		total, _ := g.sides[side].Peek(host)
-		if total = total.plus(l, engine.Side(side)); tls {
+		total = total.plus(l, engine.Side(side))
+		switch protocol {
+		case gnutella.TLS:
 			total.TLS++
+		case gnutella.G2:
+			total.G2++
 		}
 		if g.sides[side].Add(host, total) {
 			g.forgotten++

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
 )
 
@@ -22,7 +23,11 @@ func TestTotalsOutliveLinksWithinABound(t *testing.T) {
 	var ledger Ledger
 	const links = TotalsKept + 10
 	for i := range links {
-		ledger.Add(link(i), i == 0)
+		protocol := gnutella.Gnutella
+		if i == 0 {
+			protocol = gnutella.TLS
+		}
+		ledger.Add(link(i), protocol)
 	}
 	got := ledger.Totals([]Link{link(links - 1)})
 	want := Total{Address: "10.0.0.2", Agent: "inner", Open: 1, Links: links + 1, TLS: 1, Use: Use{100 * (links + 1), 3 * (links + 1), links + 1}}

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/intercept"
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/live/proxy"
@@ -28,10 +29,25 @@ func (d *Daemon) route(client *net.TCPConn) (proxy.Route, error) {
 	return route, err
 }
 
+// countRouted counts a connection that interception has left to the kernel.
+func (d *Daemon) countRouted(u intercept.Uncacheable, inside []netip.Prefix) {
+	d.Routed(u.Handshake, u.Protocol, u.Client, u.Server, engine.SideOf(u.Client.Addr(), inside), u.Bytes)
+}
+
+// nameOfProgram asks the launcher, which still has the privilege to read a BPF program's name.
+func (d *Daemon) nameOfProgram(id uint32) string {
+	launcher := d.launcher.Load()
+	if launcher == nil {
+		return ""
+	}
+	return launcher.NameOfProgram(id)
+}
+
 // adopt takes an offered connection, or else leaves it to cross.
 func (d *Daemon) adopt(o intercept.Offer, inside []netip.Prefix) {
 	const quietTime = 10 * time.Second
-	route := proxy.Route{Server: o.Server, ClientSide: engine.SideOf(o.Client.Addr(), inside), Verbatim: o.Verbatim}
+	route := proxy.Route{Server: o.Server, ClientSide: engine.SideOf(o.Client.Addr(), inside)}
+	route.Crossed = [2][]byte{o.Crossed(gnutella.Client), o.Crossed(gnutella.Server)}
 	err := d.Adopt(o.Client.Addr(), route, o.Take)
 	switch {
 	case err == nil, errors.Is(err, net.ErrClosed):

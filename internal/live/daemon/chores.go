@@ -23,7 +23,7 @@ func (d *Daemon) startChores() {
 			for tick := time.Tick(period); ; {
 				select {
 				case <-tick:
-					chore()
+					d.Guard(chore)
 				case <-ctx.Done():
 					return
 				}
@@ -74,7 +74,7 @@ func (d *Daemon) renew() {
 // feedWatchdog leaves that to the current process, the only one that systemd hears.
 func (d *Daemon) feedWatchdog() {
 	if !d.isRetired() {
-		notifySystemd("WATCHDOG=1")
+		d.manager.notify("WATCHDOG=1")
 	}
 }
 

@@ -19,6 +19,7 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/intercept"
+	"github.com/gwproxy/gwproxy/internal/base/fault"
 	"github.com/gwproxy/gwproxy/internal/fleet"
 	"github.com/gwproxy/gwproxy/internal/live/admin"
 	"github.com/gwproxy/gwproxy/internal/live/handover"
@@ -69,7 +70,8 @@ type Daemon struct {
 	started        time.Time
 	listeners      *handover.Listeners
 	admin, control endpoint
-	launcher       *handover.Launcher // nil unless this process can be upgraded
+	launcher       atomic.Pointer[handover.Launcher] // nil unless this process can be upgraded
+	manager        *serviceManager
 	earlier        earlier
 	stopChores     context.CancelFunc
 	chores         sync.WaitGroup
@@ -97,11 +99,15 @@ type Daemon struct {
 // Start returns once connections are being carried, and the process has given up the
 // privileges that only the start needs. If it fails, it leaves nothing behind.
 func Start(c Config) (*Daemon, error) {
-	d := &Daemon{config: c, started: time.Now(), listeners: new(handover.Listeners)}
+	c.reserveDescriptors()
+	if err := c.checkDescriptorLimit(); err != nil {
+		return nil, err
+	}
+	d := &Daemon{config: c, started: time.Now(), listeners: new(handover.Listeners), manager: findServiceManager()}
 	d.ending, d.end = context.WithCancel(context.Background())
 	d.hurried, d.hurry = context.WithCancel(context.Background())
 	if c.Store.IsSet() {
-		d.fleet = fleet.New(fleet.Config{Address: c.Store, Wait: c.StoreWait, Site: c.Site, Rules: c.Caches[0].Config.Rules, Log: c.Log})
+		d.fleet = fleet.New(fleet.Config{Address: c.Store, Wait: c.StoreWait, Site: c.Site, Rules: c.Caches[0].Config.Rules, Log: c.Log, Guard: func(work func()) { d.Guard(work) }})
 		c.Fleet = d.fleet
 	}
 	c.KeepAlive = c.Periods.KeepAlive
@@ -117,6 +123,8 @@ func Start(c Config) (*Daemon, error) {
 		<-started
 		d.adopt(o, c.Intercept.Inside)
 	}
+	c.Intercept.Uncacheable = func(u intercept.Uncacheable) { d.countRouted(u, c.Intercept.Inside) }
+	c.Intercept.NameOfProgram = d.nameOfProgram
 	warnings, err := d.open(c)
 	if err == nil {
 		err = d.takeOver()
@@ -136,7 +144,7 @@ func Start(c Config) (*Daemon, error) {
 	}
 	c.Log.Info("ready", d.describe()...)
 	if c.Predecessor == nil {
-		notifySystemd("READY=1")
+		d.manager.notify("READY=1")
 	}
 	return d, nil
 }
@@ -156,8 +164,12 @@ func (d *Daemon) open(c Config) (warnings []intercept.Finding, err error) {
 	if err := d.front.Install(); err != nil {
 		return nil, explainListen(err, "--listen")
 	}
-	if d.control.listener, err = handover.ListenControl(); err == nil && c.Upgrades {
-		d.launcher, err = handover.NewLauncher()
+	d.front.SetHandshakeTimeout(c.Limits.Handshake)
+	d.control.listener, err = handover.ListenControl()
+	if err == nil && c.Upgrades {
+		var launcher *handover.Launcher
+		launcher, err = handover.NewLauncher()
+		d.launcher.Store(launcher)
 	}
 	if err != nil {
 		warnings = []intercept.Finding{{Problem: "this gateway cannot be upgraded: " + err.Error(), Remedy: "restart it instead"}}
@@ -185,6 +197,7 @@ func (d *Daemon) serve() {
 	if l := d.front.Listener(); l != nil {
 		d.Serve(l, d.route)
 	}
+	d.renew() // The gateway's health is known before anyone can ask.
 	d.startChores()
 	d.admin.serve(admin.NewServer(d, d.config.AdminToken), d.Log)
 	d.control.serve(&http.Server{Handler: d.controlRoutes(), ReadHeaderTimeout: 5 * time.Second}, d.Log)
@@ -209,11 +222,11 @@ func explainListen(err error, flag string) error {
 	case !ok || op.Op != "listen" || op.Net != "tcp":
 		return err
 	case errors.Is(err, syscall.EADDRINUSE):
-		return fmt.Errorf("%v is already in use: stop what listens there, or choose another address with %s", op.Addr, flag)
+		return fault.New(fmt.Sprint(op.Addr, " is already in use"), "stop what listens there, or choose another address with "+flag)
 	case errors.Is(err, syscall.EACCES):
-		return fmt.Errorf("no permission to listen on %v: choose a port above 1023 with %s", op.Addr, flag)
+		return fault.New(fmt.Sprint("no permission to listen on ", op.Addr), "choose a port above 1023 with "+flag)
 	}
-	return fmt.Errorf("%w: give %s an address of this host", err, flag)
+	return fault.Config(err.Error(), fmt.Sprintf("give %s an address of this host", flag))
 }
 
 // Ending is closed when the process should stop: it has retired and has no link left, or a
@@ -232,7 +245,7 @@ func (d *Daemon) Stop(ctx context.Context) error {
 	d.mu.Unlock()
 	d.Log.Info("stopping", "connections", d.Active(), "drain", d.config.Drain.String())
 	if !d.isRetired() {
-		notifySystemd("STOPPING=1")
+		d.manager.notify("STOPPING=1")
 		defer removePID(d.config.PIDFile)
 		d.earlier.stop(d.hurried, d.config.Drain)
 	}
@@ -261,9 +274,10 @@ func (d *Daemon) close() (err error) {
 	if d.admin.close(); d.front != nil {
 		err = d.front.Close()
 	}
-	if d.launcher != nil {
-		d.launcher.Close()
+	if launcher := d.launcher.Load(); launcher != nil {
+		launcher.Close()
 	}
+	d.manager.close()
 	d.control.close() // last, since a later process takes that for the end
 	return err
 }

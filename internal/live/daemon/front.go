@@ -6,8 +6,10 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/gwproxy/gwproxy/intercept"
+	"github.com/gwproxy/gwproxy/internal/base/fault"
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/live/handover"
 	"github.com/gwproxy/gwproxy/internal/live/proxy"
@@ -23,6 +25,7 @@ type front interface {
 	Repair() (bool, error)
 	SetPorts(intercept.Ports) error
 	SetExempt([]netip.Prefix) error
+	SetHandshakeTimeout(time.Duration)
 	Interfaces() []string
 	Sightings() *intercept.Sightings
 	Warnings() []intercept.Finding
@@ -87,7 +90,7 @@ func openUpstream(c intercept.Config, address string) (front, error) {
 	f := upstream{l.(*net.TCPListener), address}
 	if f.loops() {
 		l.Close()
-		return nil, fmt.Errorf("--upstream %s is the proxy's own address: give the servent's, or change --listen", address)
+		return nil, fault.Config(fmt.Sprintf("--upstream %s is the proxy's own address", address), "give the servent's, or change --listen")
 	}
 	return f, nil
 }
@@ -108,23 +111,24 @@ func (f upstream) loops() bool {
 	}))
 }
 
-func (f upstream) Listener() *net.TCPListener      { return f.listener }
-func (f upstream) Install() error                  { return nil }
-func (f upstream) Renew() error                    { return nil }
-func (f upstream) Release() error                  { return nil }
-func (f upstream) FailsOpen() bool                 { return false }
-func (f upstream) Repair() (bool, error)           { return false, nil }
-func (f upstream) SetPorts(intercept.Ports) error  { return nil }
-func (f upstream) method() string                  { return "upstream" }
-func (f upstream) SetExempt([]netip.Prefix) error  { return nil }
-func (f upstream) Interfaces() []string            { return nil }
-func (f upstream) Sightings() *intercept.Sightings { return nil }
-func (f upstream) Warnings() []intercept.Finding   { return nil }
-func (f upstream) StopHijacking() error            { return nil }
-func (f upstream) Retire() error                   { return nil }
-func (f upstream) TakeOver() error                 { return nil }
-func (f upstream) Resume() error                   { return nil }
-func (f upstream) describe() []any                 { return []any{"upstream", f.address} }
+func (f upstream) Listener() *net.TCPListener        { return f.listener }
+func (f upstream) Install() error                    { return nil }
+func (f upstream) Renew() error                      { return nil }
+func (f upstream) Release() error                    { return nil }
+func (f upstream) FailsOpen() bool                   { return false }
+func (f upstream) Repair() (bool, error)             { return false, nil }
+func (f upstream) SetPorts(intercept.Ports) error    { return nil }
+func (f upstream) method() string                    { return "upstream" }
+func (f upstream) SetExempt([]netip.Prefix) error    { return nil }
+func (f upstream) SetHandshakeTimeout(time.Duration) {}
+func (f upstream) Interfaces() []string              { return nil }
+func (f upstream) Sightings() *intercept.Sightings   { return nil }
+func (f upstream) Warnings() []intercept.Finding     { return nil }
+func (f upstream) StopHijacking() error              { return nil }
+func (f upstream) Retire() error                     { return nil }
+func (f upstream) TakeOver() error                   { return nil }
+func (f upstream) Resume() error                     { return nil }
+func (f upstream) describe() []any                   { return []any{"upstream", f.address} }
 
 func (f upstream) Close() error {
 	f.listener.Close() // the proxy has closed it, if it ever served

@@ -36,7 +36,7 @@ func (d *Daemon) reload() (pid int, err error) {
 	if err != nil {
 		return 0, err
 	}
-	if len(startOnly) > 0 && d.launcher != nil {
+	if len(startOnly) > 0 && d.launcher.Load() != nil {
 		d.Log.Info("some changes need a new process", "keys", startOnly)
 		return d.upgrade()
 	}
@@ -49,6 +49,7 @@ func (d *Daemon) reload() (pid int, err error) {
 	d.exempt.Store(&c.Intercept.Exempt)
 	d.config.LogLevel.Set(c.LogLevel.Level())
 	d.SetLimits(c.Limits)
+	d.front.SetHandshakeTimeout(c.Limits.Handshake)
 	rules := c.Caches[0].Config.Rules
 	for _, e := range d.Engines() {
 		e.Retune(rules.Limits, rules.Settle)

@@ -9,16 +9,35 @@ import (
 
 // This is how a service manager follows the gateway from process to process.
 
-// notifySystemd tells the service manager, if there is one.
-func notifySystemd(state string) {
-	socket := os.Getenv("NOTIFY_SOCKET")
-	if socket == "" {
-		return
+// A serviceManager is systemd, if that has started the process. Its socket is opened once, so
+// that a process which is out of descriptors can still feed the watchdog. A nil one does nothing.
+type serviceManager struct {
+	socket  *net.UnixConn
+	address *net.UnixAddr
+}
+
+func findServiceManager() *serviceManager {
+	name := os.Getenv("NOTIFY_SOCKET")
+	if name == "" {
+		return nil
 	}
-	if conn, err := net.Dial("unixgram", socket); err == nil {
-		defer conn.Close()
-		_ = conn.SetDeadline(time.Now().Add(100 * time.Millisecond))
-		_, _ = conn.Write([]byte(state)) // if it is lost, systemd's timeout says so
+	socket, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Net: "unixgram"})
+	if err != nil {
+		return nil // The start then times out, and systemd says so.
+	}
+	return &serviceManager{socket, &net.UnixAddr{Net: "unixgram", Name: name}}
+}
+
+func (m *serviceManager) notify(state string) {
+	if m != nil {
+		_ = m.socket.SetWriteDeadline(time.Now().Add(100 * time.Millisecond))
+		_, _ = m.socket.WriteToUnix([]byte(state), m.address) // If it is lost, systemd's timeout says so.
+	}
+}
+
+func (m *serviceManager) close() {
+	if m != nil {
+		m.socket.Close()
 	}
 }
 

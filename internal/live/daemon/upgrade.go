@@ -44,7 +44,8 @@ func (d *Daemon) upgrade() (pid int, err error) {
 		defer d.mu.Unlock()
 		d.upgradeErr = err
 	}()
-	if d.launcher == nil {
+	launcher := d.launcher.Load()
+	if launcher == nil {
 		return 0, errors.New("upgrades are off: restart the gateway instead")
 	}
 	d.followEarlier()
@@ -53,7 +54,7 @@ func (d *Daemon) upgrade() (pid int, err error) {
 		return 0, fmt.Errorf("%d earlier processes still carry links: wait, or end the oldest with 'kill %d'", len(carrying)-1, carrying[len(carrying)-1])
 	}
 	d.Log.Info("upgrading")
-	successor, err := d.launcher.HandOver(d.ending, carrying, d.listeners, func() {
+	successor, err := launcher.HandOver(d.ending, carrying, d.listeners, func() {
 		if err := d.front.Retire(); err != nil {
 			d.Log.Warn("cannot stop hijacking", "error", err) // repair tries again, and the new rules come first
 		}
@@ -73,8 +74,8 @@ func (d *Daemon) retire(successor int, drain time.Duration) {
 	d.StopAccepting()
 	d.admin.leave()
 	// First, since systemd sees only its own children end.
-	d.launcher.Close()
-	notifySystemd(fmt.Sprint("MAINPID=", successor))
+	d.launcher.Load().Close()
+	d.manager.notify(fmt.Sprint("MAINPID=", successor))
 	removePID(d.config.PIDFile) // if the successor has another
 	d.Log.Info("handed over", "to", successor, "connections", d.Active(), "until", until.Format(time.RFC3339))
 	go func() {

@@ -29,6 +29,7 @@ const (
 	stepStart   step = "start"
 	stepKill    step = "kill"
 	stepEnded   step = "ended"
+	stepName    step = "name" // between a gateway and its own launcher only
 	stepGive    step = "give"
 	stepReady   step = "ready"
 	stepGo      step = "go"
@@ -43,6 +44,8 @@ type message struct {
 	Drain     time.Duration `json:"drain,omitempty"`
 	Earlier   []int         `json:"earlier,omitempty"`
 	Listeners []string      `json:"listeners,omitempty"` // one for each file
+	Program   uint32        `json:"program,omitempty"`   // a BPF program's id
+	Name      string        `json:"name,omitempty"`      // that program's name
 
 	files []*os.File
 }

@@ -19,7 +19,7 @@ const behaviorVariable = "HANDOVER_TEST_BEHAVIOR"
 
 // TestMain lets the test binary play all three processes: the old one, its launcher and the new one.
 func TestMain(m *testing.M) {
-	if ServeAsLauncher() {
+	if ServeAsLauncher(func(id uint32) string { return fmt.Sprint("program ", id) }) {
 		return
 	}
 	if predecessor := kit.Must(Inherited()); predecessor != nil {
@@ -113,6 +113,11 @@ func TestDeadLauncherIsReported(t *testing.T) {
 	if !errors.Is(err, errNoLauncher) {
 		t.Errorf("got %v", err)
 	}
+}
+
+func TestLauncherNamesAProgram(t *testing.T) {
+	launcher := launcherOf(t, "serves")
+	kit.Eventually(t, "the launcher answers", func() bool { return launcher.NameOfProgram(7) == "program 7" })
 }
 
 func channelPair(t *testing.T) (channel, net.Conn) {

@@ -18,12 +18,14 @@ const (
 
 // A Launcher is a process that keeps the privileges which a gateway gives up, since its
 // successor needs them to start. It reads nothing from the network, and can only run the
-// command line that it was given at first.
+// command line that it was given at first, and tell a BPF program's name.
 type Launcher struct {
 	channel
 	process *exec.Cmd
 	// ended gets one account for each process that it was asked for, and is closed with it.
 	ended chan string
+	// names gets the answers to NameOfProgram.
+	names chan message
 }
 
 // NewLauncher starts one that runs this program again, as it then is on disk, with the same
@@ -39,7 +41,7 @@ func NewLauncher() (*Launcher, error) {
 	}
 	defer far.Close()
 	line, _ := json.Marshal(append([]string{program}, os.Args[1:]...)) // only strings
-	l := &Launcher{channel: near, ended: make(chan string, 1), process: &exec.Cmd{
+	l := &Launcher{channel: near, ended: make(chan string, 1), names: make(chan message, 1), process: &exec.Cmd{
 		Path: "/proc/self/exe", Args: []string{"gwproxy-launcher"}, Env: append(os.Environ(), launcherVariable+"="+string(line)),
 		Stdout: os.Stdout, Stderr: os.Stderr, ExtraFiles: []*os.File{far},
 	}}
@@ -50,11 +52,36 @@ func NewLauncher() (*Launcher, error) {
 	go func() {
 		defer close(l.ended)
 		for m, err := l.receive(); err == nil; m, err = l.receive() {
-			l.ended <- m.Why
+			if m.Step == stepEnded {
+				l.ended <- m.Why
+				continue
+			}
+			select {
+			case l.names <- m:
+			default: // An earlier answer came too late, and is still there.
+			}
 		}
 		_ = l.process.Wait() // it has nothing to tell
 	}()
 	return l, nil
+}
+
+// NameOfProgram returns the name of a BPF program, or "" if the launcher does not say in time.
+func (l *Launcher) NameOfProgram(id uint32) string {
+	if l.send(message{Step: stepName, Program: id}) != nil {
+		return ""
+	}
+	timeout := time.After(time.Second)
+	for {
+		select {
+		case m := <-l.names:
+			if m.Program == id {
+				return m.Name
+			}
+		case <-timeout:
+			return ""
+		}
+	}
 }
 
 // programPath keeps a symbolic link, which may lead to the next release.
@@ -84,7 +111,8 @@ func (l *Launcher) Close() {
 }
 
 // ServeAsLauncher returns false at once, unless this process was started as one.
-func ServeAsLauncher() (was bool) {
+// nameOfProgram answers [Launcher.NameOfProgram].
+func ServeAsLauncher(nameOfProgram func(id uint32) string) (was bool) {
 	text, was := os.LookupEnv(launcherVariable)
 	if !was {
 		return false
@@ -102,9 +130,12 @@ func ServeAsLauncher() (was bool) {
 	}
 	var latest *os.Process
 	for m, err := gateway.receive(); err == nil; m, err = gateway.receive() {
-		if m.Step == stepStart {
+		switch {
+		case m.Step == stepStart:
 			latest = launch(line, m.files, func(why string) { _ = gateway.send(message{Step: stepEnded, Why: why}) })
-		} else if latest != nil {
+		case m.Step == stepName:
+			_ = gateway.send(message{Step: stepName, Program: m.Program, Name: nameOfProgram(m.Program)})
+		case latest != nil:
 			_ = latest.Kill()
 		}
 	}

@@ -26,6 +26,7 @@ type connection struct {
 	legs       [2]*net.TCPConn // by gnutella.End
 	clientSide engine.Side
 	opening    opening
+	bounded    bool // its queues are kept short; set before opening.decided closes
 
 	// Set before opening.decided closes, if the protocol is Gnutella.
 	link       *engine.Link
@@ -34,7 +35,7 @@ type connection struct {
 	servents   [2]gnutella.Servent
 	outlets    [2]*outlet
 	deliveries [2]delivery
-	info       *stats.Link // also if it goes on in TLS
+	info       *stats.Link // also if it goes on in TLS or G2
 	since      time.Time
 
 	wanBytes, queries, cacheHits atomic.Uint64
@@ -84,7 +85,9 @@ func (s *Server) relay(client, server *net.TCPConn, route Route, accepted time.T
 			_ = leg.SetKeepAliveConfig(net.KeepAliveConfig{Enable: true, Idle: s.KeepAlive, Interval: s.KeepAlive})
 		}
 	}
-	c.finished, c.opening.decided, c.opening.verbatim = make(chan struct{}), make(chan struct{}), route.Verbatim
+	c.finished = make(chan struct{})
+	c.opening.decided = make(chan struct{})
+	c.replayOpening(route.Crossed)
 	if route.Tunnel {
 		c.giveUpOpening()
 	}
@@ -144,14 +147,23 @@ func (c *connection) relay(from gnutella.End) error {
 			return err
 		}
 	}
-	var n int64
-	if c.server.maySplice() {
-		n, err = io.Copy(dst, src) // bare TCP connections, so the kernel splices
-	} else {
-		n, err = io.CopyBuffer(struct{ io.Writer }{dst}, struct{ io.Reader }{src}, make([]byte, 16<<10))
-	}
+	n, err := c.tunnel(dst, src)
 	c.crossed(int64(len(early)) + n)
 	return err
+}
+
+// tunnel copies one direction unread. The kernel splices it, unless the pipe would add to a
+// link's queue or its descriptors cannot be spared.
+func (c *connection) tunnel(dst, src *net.TCPConn) (int64, error) {
+	if !c.bounded && c.server.reservePipe() {
+		defer c.server.releasePipe()
+		return io.Copy(dst, src)
+	}
+	size := 16 << 10
+	if c.bounded {
+		size = tunnelBuffer
+	}
+	return io.CopyBuffer(struct{ io.Writer }{dst}, struct{ io.Reader }{src}, make([]byte, size))
 }
 
 func (s *Server) downloadFailed(provider netip.AddrPort) {

@@ -41,6 +41,16 @@ func dataPackets(conn *net.TCPConn) uint64 {
 	return uint64(info.Data_segs_in) + uint64(info.Data_segs_out-min(info.Total_retrans, info.Data_segs_out))
 }
 
+// segmentSize is the largest segment that the peer may send.
+func segmentSize(conn *net.TCPConn) int { return int(tcpInfo(conn).Advmss) }
+
+// limitUnsent makes a write wait while this many bytes have yet to be sent.
+func limitUnsent(conn *net.TCPConn, bytes int) {
+	if raw, err := conn.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, bytes) })
+	}
+}
+
 func hasUnsent(conn *net.TCPConn) bool {
 	info := tcpInfo(conn)
 	return info.State != unix.BPF_TCP_CLOSE && info.Notsent_bytes+info.Unacked > 0

@@ -23,6 +23,10 @@ func progress(conn *net.TCPConn) (delivered, written uint64, open bool) {
 
 func dataPackets(*net.TCPConn) uint64 { return 0 }
 
+func segmentSize(*net.TCPConn) int { return 64 << 10 }
+
+func limitUnsent(conn *net.TCPConn, _ int) { _ = conn.SetWriteBuffer(outsideReadBuffer) }
+
 func hasUnsent(*net.TCPConn) bool { return false }
 
 func receive(fd uintptr, p []byte) (int, syscall.Errno) { return result(syscall.Read(int(fd), p)) }

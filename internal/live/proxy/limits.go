@@ -28,22 +28,36 @@ func DefaultLimits() Limits {
 	}
 }
 
-// spareDescriptors are kept for the listeners, the firewall's commands and the admin's clients.
+// spareDescriptors are kept for the listeners, the service manager and the admin's clients.
 const spareDescriptors = 32
 
-// ConnectionsAllowed returns how many connections the descriptor limit has room for.
-func ConnectionsAllowed() int {
+// DescriptorLimit returns how many descriptors the process may have open.
+func DescriptorLimit() int {
 	var limit syscall.Rlimit
 	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil {
-		limit.Cur = 1024
+		return 1024
 	}
-	return max((int(min(limit.Cur, 1<<30))-spareDescriptors)/2, 1)
+	return int(min(limit.Cur, 1<<30))
+}
+
+// DescriptorsFor returns the limit that some connections need, each of which has two sockets.
+func (c Config) DescriptorsFor(connections int) int {
+	return spareDescriptors + c.ReservedDescriptors + 2*connections
+}
+
+// ConnectionsAllowed returns how many connections the descriptor limit has room for. A small share
+// of the room is kept for pipes, since a download costs several times more CPU without one.
+func (c Config) ConnectionsAllowed() int {
+	const pipeShare = 32
+	room := max(DescriptorLimit()-c.DescriptorsFor(0), 0)
+	return (room - room/pipeShare) / 2
 }
 
 // SetLimits changes the limits. Running connections are kept, however many.
 func (s *Server) SetLimits(l Limits) {
-	s.allowed.Store(int64(ConnectionsAllowed()))
-	l.Connections = min(l.Connections, int(s.allowed.Load()))
+	l.Connections = min(l.Connections, max(s.ConnectionsAllowed(), 1))
+	// A pipe has two descriptors. As many again are left for the pipes that Go keeps for reuse.
+	s.pipesAllowed.Store(int64(DescriptorLimit()-s.DescriptorsFor(l.Connections)) / 4)
 	s.limits.Store(&l)
 }
 
@@ -56,9 +70,18 @@ func (s *Server) HasRoom() bool {
 	return !starved && s.Active() < s.Limit()
 }
 
-// maySplice is false once descriptors are scarce: a spliced tunnel needs six, a
-// copied one two.
-func (s *Server) maySplice() bool { return int64(s.Active()) <= s.allowed.Load()/4 }
+// reservePipe reports whether a tunnel may have a pipe to splice through. Pipes get only the
+// descriptors that a full complement of connections would leave over.
+func (s *Server) reservePipe() bool {
+	pipes := s.pipes.Add(1)
+	if pipes > s.pipesAllowed.Load() {
+		s.releasePipe()
+		return false
+	}
+	return true
+}
+
+func (s *Server) releasePipe() { s.pipes.Add(-1) }
 
 const (
 	// usualInflation is more than real links reach, which is about 3.

@@ -7,6 +7,7 @@ import (
 	"net"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -195,6 +196,24 @@ func TestPanicClosesThatLinkAlone(t *testing.T) {
 	kit.ExpectReset(t, unlucky.Conn)
 	inside.Tell(outside, kit.Hit(1, "a"))
 	r.expectFailures("panic", 1)
+}
+
+func TestPanicInThePeriodicWorkIsCountedAndEndsNothing(t *testing.T) {
+	var broken atomic.Bool
+	r := newRig(t, func(o *options) {
+		o.Now = func() time.Time {
+			if broken.Swap(false) {
+				panic("bug")
+			}
+			return time.Unix(0, 0)
+		}
+	})
+	broken.Store(true) // With no link yet, only the periodic work reads the clock.
+	r.expectFailures("panic", 1)
+	broken.Store(true)
+	r.expectFailures("panic", 2)
+	inside, outside := r.taught(false, "a.ogg")
+	inside.ExpectCached(outside, 2, "song", "a.ogg")
 }
 
 func TestAskerThatNeverReadsIsStillHeard(t *testing.T) {

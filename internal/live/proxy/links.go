@@ -1,6 +1,8 @@
 package proxy
 
 import (
+	"net/netip"
+
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/engine/stats"
@@ -46,17 +48,34 @@ func (c *connection) finish() {
 	s, l, protocol := c.server, c.describe(), c.opening.handshake.Protocol()
 	s.finishing.Lock()
 	s.census.unlist(c)
-	s.ledger.Add(l, protocol == gnutella.TLS)
+	s.ledger.Add(l, protocol)
 	s.finishing.Unlock()
+	s.logLink(l, protocol, c.ending())
+}
+
+// Routed counts a connection that began as Gnutella, and that the kernel routes because the proxy
+// could not read it. bytes is the size of its handshake.
+func (s *Server) Routed(h *gnutella.Handshake, protocol gnutella.Protocol, client, server netip.AddrPort, clientSide engine.Side, bytes int) {
+	s.traffic.Connection(protocol)
+	if !isLink(h, protocol) {
+		return
+	}
+	l := stats.NewLink(engine.Endpoints(h, client, server, clientSide), clientSide)
+	l.Bytes = uint64(bytes)
+	s.ledger.Add(l, protocol)
+	s.logLink(l, protocol, "routed")
+}
+
+func (s *Server) logLink(l stats.Link, protocol gnutella.Protocol, end string) {
 	if !s.LogLinks {
 		return
 	}
 	encoding := l.Encoding()
-	if protocol == gnutella.TLS {
-		encoding = "tls"
+	if protocol != gnutella.Gnutella {
+		encoding = protocol.String()
 	}
 	s.Log.Info("link", "inside", l.Inside.String(), "outside", l.Outside.String(), "opened", l.Opener(), "encoding", encoding,
-		"seconds", l.Seconds, "bytes", l.Bytes, "queries", l.Queries, "cache_hits", l.CacheHits, "end", c.ending(),
+		"seconds", l.Seconds, "bytes", l.Bytes, "queries", l.Queries, "cache_hits", l.CacheHits, "end", end,
 		"inside_agent", l.InsideAgent, "outside_agent", l.OutsideAgent)
 }
 

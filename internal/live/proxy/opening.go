@@ -13,10 +13,6 @@ import (
 	"github.com/gwproxy/gwproxy/internal/engine/wire"
 )
 
-// socketBuffer caps each kernel buffer of a link. Servents sense congestion
-// through TCP and shed queries; megabytes of slack would hide it from them.
-const socketBuffer = 128 << 10
-
 // opening is the time before a connection's protocol is known.
 type opening struct {
 	mu        sync.Mutex
@@ -24,14 +20,30 @@ type opening struct {
 	decided   chan struct{}
 	timer     *time.Timer
 	crossed   wire.Count // of the handshake
-	verbatim  int        // bytes of Route.Verbatim that the handshake has yet to cover
+}
+
+// replayOpening reads the part of the handshake that crossed before the takeover.
+func (c *connection) replayOpening(crossed [2][]byte) {
+	for from, p := range crossed {
+		if len(p) > 0 {
+			c.watchOpening(gnutella.End(from), p)
+			c.crossed(int64(len(p)))
+		}
+	}
+}
+
+// hasFinishedOpening reports whether an end has sent all of its part of the handshake.
+func (c *connection) hasFinishedOpening(from gnutella.End) bool {
+	c.opening.mu.Lock()
+	defer c.opening.mu.Unlock()
+	return c.opening.handshake.Done(from)
 }
 
 // relayOpening forwards one end's bytes as they come, until the protocol is
 // known. It returns those that were read but belong to what follows.
 func (c *connection) relayOpening(from gnutella.End) (early []byte, err error) {
 	buf := make([]byte, 2<<10)
-	for done := false; !done; {
+	for done := c.hasFinishedOpening(from); !done; {
 		n, err := c.legs[from].Read(buf)
 		if errors.Is(err, io.EOF) {
 			c.giveUpOpening()
@@ -65,12 +77,7 @@ func (c *connection) watchOpening(from gnutella.End, p []byte) (n int, done bool
 		return 0, true
 	}
 	n = o.handshake.Feed(from, p)
-	if o.crossed = o.crossed.Plus(wire.Write(n)); from == gnutella.Client {
-		// The server's reply acknowledges those bytes, and is not heard until we send them.
-		if o.verbatim -= n; o.verbatim > 0 && o.handshake.Done(from) {
-			o.handshake.GiveUp()
-		}
-	}
+	o.crossed = o.crossed.Plus(wire.Write(n))
 	if o.handshake.Protocol() == gnutella.Undecided {
 		return n, o.handshake.Done(from)
 	}
@@ -97,12 +104,13 @@ func (c *connection) decide() {
 	client, server := remote(c.legs[gnutella.Client]), remote(c.legs[gnutella.Server])
 	s.traffic.Connection(h.Protocol())
 	s.Log.Debug("connection", "client", client, "server", server, "protocol", h.Protocol().String())
-	readable := h.Protocol() == gnutella.Gnutella && c.opening.verbatim <= 0
-	if upgraded := h.Protocol() == gnutella.TLS && h.Done(gnutella.Server); !readable && !upgraded {
+	c.boundQueues()
+	if !isLink(h, h.Protocol()) {
 		return
 	}
 	ends := engine.Endpoints(h, client, server, c.clientSide)
-	if c.begin(ends); !readable {
+	c.begin(ends)
+	if h.Protocol() != gnutella.Gnutella {
 		return
 	}
 	defer s.census.list(c)
@@ -118,11 +126,21 @@ func (c *connection) decide() {
 	s.wan.meter.Add(c.opening.crossed, c.opening.crossed)
 	c.inbound = s.wan.meter.Stream(wire.Servent, ends[engine.Outside].Servent.Deflate)
 	for _, end := range []gnutella.End{gnutella.Client, gnutella.Server} {
-		_ = c.legs[end].SetReadBuffer(socketBuffer)
-		_ = c.legs[end].SetWriteBuffer(socketBuffer)
 		c.outlets[end] = newOutlet(c, end, c.servents[end.Other()].Deflate)
 	}
 	c.link = s.engine.Open(ends, c.post)
+}
+
+// isLink reports whether two servents have shaken hands, whether or not the proxy can read
+// what follows.
+func isLink(h *gnutella.Handshake, protocol gnutella.Protocol) bool {
+	switch protocol {
+	case gnutella.Gnutella, gnutella.G2:
+		return true
+	case gnutella.TLS:
+		return h.Done(gnutella.Server) // Otherwise it was TLS from the first byte.
+	}
+	return false
 }
 
 // post is the link's courier.

@@ -16,9 +16,9 @@ type Route struct {
 	// Tunnel marks a connection that is not to be read: it is exempt, or does not cross
 	// the gateway.
 	Tunnel bool
-	// Verbatim is how many of the client's first bytes must not be changed. A link whose
-	// frames begin within them is tunneled.
-	Verbatim int
+	// Crossed holds, by gnutella.End, the start of the handshake if the ends have exchanged it
+	// before the proxy took their connection over.
+	Crossed [2][]byte
 }
 
 // Router finds a client's route. A client that gets an error is reset.

@@ -5,9 +5,11 @@ package proxy
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net"
 	"net/netip"
+	"runtime/debug"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -28,7 +30,9 @@ type Config struct {
 	// Fleet, unless nil, is asked about queries that miss.
 	Fleet  Fleet
 	Limits Limits // at the start; see SetLimits
-	Log    *slog.Logger
+	// ReservedDescriptors are those that the rest of the program needs, as for interception.
+	ReservedDescriptors int
+	Log                 *slog.Logger
 	// LogQueries logs each query in a cached direction, with its text.
 	LogQueries bool
 	// LogLinks logs each link when it has ended.
@@ -44,17 +48,17 @@ type Config struct {
 // Server is the proxy.
 type Server struct {
 	Config
-	engine    *engine.Engine // nil with Shadow
-	scorer    *score.Scorer  // nil without
-	traffic   stats.Traffic
-	wan       wan // only without Shadow
-	failures  failures
-	limits    atomic.Pointer[Limits]
-	census    census
-	ledger    stats.Ledger
-	finishing sync.Mutex   // a link is in the census or the ledger, never in both
-	allowed   atomic.Int64 // connections, by the descriptor limit
-	starvedAt atomic.Int64 // when an accept last failed
+	engine              *engine.Engine // nil with Shadow
+	scorer              *score.Scorer  // nil without
+	traffic             stats.Traffic
+	wan                 wan // only without Shadow
+	failures            failures
+	limits              atomic.Pointer[Limits]
+	census              census
+	ledger              stats.Ledger
+	finishing           sync.Mutex   // a link is in the census or the ledger, never in both
+	pipes, pipesAllowed atomic.Int64 // for spliced tunnels
+	starvedAt           atomic.Int64 // when an accept last failed
 
 	// ending is cancelled when connections are to be cut.
 	ending context.Context
@@ -96,15 +100,29 @@ func (s *Server) keepTime() {
 	for tick := time.Tick(engine.AdvanceEvery); ; {
 		select {
 		case <-tick:
-			if s.Shadow {
-				s.scorer.Advance(s.Now())
-			} else {
-				s.engine.Advance(s.Now())
-			}
+			s.Guard(s.advance)
 		case <-s.ending.Done():
 			return
 		}
 	}
+}
+
+func (s *Server) advance() {
+	if s.Shadow {
+		s.scorer.Advance(s.Now())
+	} else {
+		s.engine.Advance(s.Now())
+	}
+}
+
+// Guard runs work that belongs to no link. A panic in it is logged and counted, and ends nothing.
+func (s *Server) Guard(work func()) {
+	defer func() {
+		if r := recover(); r != nil {
+			s.failures.report(panicked, nil, fmt.Errorf("panic: %v\n%s", r, debug.Stack()))
+		}
+	}()
+	work()
 }
 
 // Serve starts to accept connections on l. The server closes l when it shuts down.

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"io"
+	"math"
 	"math/rand/v2"
 	"net"
 	"os"
@@ -169,5 +170,16 @@ func BenchmarkTunnel(b *testing.B) {
 	go io.Copy(io.Discard, client) //nolint:errcheck // ends with the connection
 	for b.Loop() {
 		kit.Write(b, server, chunk)
+	}
+}
+
+func TestPipesAreLeftWhenDescriptorsLimitTheConnections(t *testing.T) {
+	r := newRig(t, func(o *options) { o.Limits.Connections = math.MaxInt })
+	pipes := 0
+	for r.reservePipe() {
+		pipes++
+	}
+	if pipes == 0 || r.DescriptorsFor(r.Limit())+2*pipes > DescriptorLimit() {
+		t.Errorf("%d pipes and %d connections share %d descriptors", pipes, r.Limit(), DescriptorLimit())
 	}
 }
