@@ -14,6 +14,7 @@ description: |
 contents:
   - {src: gwproxy, dst: /usr/bin/gwproxy}
   - {src: gwproxy.toml, dst: /etc/gwproxy/gwproxy.toml, type: config|noreplace}
+  - {src: ../needrestart.conf, dst: /etc/needrestart/conf.d/gwproxy.conf, type: config|noreplace}
   - {src: gwproxy.sysusers, dst: /usr/lib/sysusers.d/gwproxy.conf}
   - {src: ../gwproxy.8.gz, dst: /usr/share/man/man8/gwproxy.8.gz}
   - {src: completions/gwproxy.bash, dst: /usr/share/bash-completion/completions/gwproxy}
