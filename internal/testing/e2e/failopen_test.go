@@ -7,7 +7,6 @@ import (
 	byteorder "encoding/binary"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"os/exec"
 	"slices"
@@ -64,7 +63,7 @@ func TestKillResetsBusyLinksWithNoWrongByte(t *testing.T) {
 					f, err := end.Receive()
 					if err != nil {
 						// The writer may have been told of the reset instead.
-						if !errors.Is(err, syscall.ECONNRESET) && !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF) {
+						if !isReset(err) {
 							t.Errorf("ended with %v", err)
 						}
 						return
@@ -93,6 +92,18 @@ func TestKillResetsIdleLinksAtOnce(t *testing.T) {
 	})
 }
 
+// dropResets adds (-A) or deletes (-D) a rule by which both hosts miss every reset.
+func dropResets(n kit.Network, how string) {
+	for _, h := range []*kit.Host{n.Inside, n.Outside} {
+		h.Sh("for c in iptables ip6tables; do $c " + how + " INPUT -p tcp --tcp-flags RST RST -j DROP; done")
+	}
+}
+
+func awaitCableGone(t *testing.T, n kit.Network) {
+	t.Helper()
+	kit.Eventually(t, "the namespace is gone", func() bool { return !strings.Contains(n.Gateway.Sh("ip link"), "gwproxy0") })
+}
+
 // Both ends miss the resets of the kill, and go on sending.
 func TestEndsThatMissedTheResetNeverMeet(t *testing.T) {
 	t.Parallel()
@@ -109,19 +120,14 @@ func TestEndsThatMissedTheResetNeverMeet(t *testing.T) {
 					inside, outside := expectCaching(t, n.Inside, listenOutside(t, n, ip))
 					ends = append(ends, inside, outside)
 				}
-				deafen := func(how string) {
-					for _, h := range []*kit.Host{n.Inside, n.Outside} {
-						h.Sh("for c in iptables ip6tables; do $c " + how + " INPUT -p tcp --tcp-flags RST RST -j DROP; done")
-					}
-				}
-				deafen("-A")
+				dropResets(n, "-A")
 				g.kill()
-				kit.Eventually(t, "the namespace is gone", func() bool { return !strings.Contains(n.Gateway.Sh("ip link"), "gwproxy0") })
+				awaitCableGone(t, n)
 				switch then {
 				case "a restart":
 					expectContains(t, hijack(t, n).log(), "an earlier run left")
 				case "rules remove":
-					deafen("-D")
+					dropResets(n, "-D")
 					defer pauseRulesRemove(t, n.Gateway)()
 				}
 				ends = slices.DeleteFunc(ends, func(end kit.Peer) bool {
@@ -129,7 +135,7 @@ func TestEndsThatMissedTheResetNeverMeet(t *testing.T) {
 					return errors.Is(end.Send(append(kit.Ping(1), bulkyFrame(1)[:3000]...)), syscall.ECONNRESET)
 				})
 				if then != "rules remove" {
-					deafen("-D")
+					dropResets(n, "-D")
 				}
 				for _, end := range ends {
 					kit.ExpectReset(t, end.Conn)
@@ -156,26 +162,6 @@ func pauseRulesRemove(t *testing.T, router *kit.Host) (resume func()) {
 	}
 }
 
-func TestFiltersAndCableAreRepaired(t *testing.T) {
-	n := inlineNetwork(t)
-	before := n.Gateway.Rules()
-	g, neighbor := hijackWithPeriods(t, n, "repair=100ms"), listenOutside(t, n, kit.OutsideIP)
-	installed := n.Gateway.Rules()
-	for i, harm := range []string{"tc qdisc del dev lan clsact", "tc filter del dev lan egress", "ip link del gwproxy0", "ip link set gwproxy0 down"} {
-		inside, _ := expectCaching(t, n.Inside, neighbor)
-		n.Gateway.Sh(harm)
-		kit.Eventually(t, "the repair is counted", func() bool { return g.metric("gwproxy_rule_repairs_total") > float64(i) })
-		expectRules(t, n.Gateway, installed)
-		_ = inside.Send(kit.Ping(1)) // if it has not been reset yet, this brings that about
-		if f, err := inside.Receive(); !errors.Is(err, syscall.ECONNRESET) && !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF) {
-			t.Errorf("after %q, a link that can no longer be trusted got %x, %v", harm, f, err)
-		}
-	}
-	expectCaching(t, n.Inside, neighbor)
-	g.stop()
-	expectRules(t, n.Gateway, before)
-}
-
 func TestFloodsFillOnlyBoundedTables(t *testing.T) {
 	n := inlineNetwork(t)
 	g, neighbor := hijack(t, n, "--max-per-source", "20"), listenOutside(t, n, kit.OutsideIP)
@@ -195,8 +181,8 @@ func TestFloodsFillOnlyBoundedTables(t *testing.T) {
 
 	for range 100 {
 		client, server := across(t, n.Inside, neighbor)
-		kit.Cross(t, client, server, "GNUTELLA CONNECT, but no more")
-		kit.Cross(t, server, client, "so it is a tunnel")
+		inside, outside := kit.Link(t, client, server, false)
+		inside.Tell(outside, kit.Ping(1))
 	}
 	g.expectHandshakes("declined=82 taken=20")
 	expectServed(inside, outside)

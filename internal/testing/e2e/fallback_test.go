@@ -71,9 +71,7 @@ func TestAfterAFailedDialConnectsFailAsTheyWould(t *testing.T) {
 		filtered := n.Outside.Listen(t, kit.OutsideIP+":6348")
 		n.Outside.Sh("iptables -A INPUT -p tcp --dport 6348 -j DROP")
 		n.Inside.Do(func() { kit.ExpectRefusal(t, filtered.Addr().String()) })
-		// The first check may have begun before the last detour was added.
-		checks := g.status().RuleChecks
-		kit.Eventually(t, "a whole check has seen the detours", func() bool { return g.status().RuleChecks >= checks+2 })
+		g.awaitRuleCheck() // That must leave the detours be.
 		expectTimeout(t, n.Inside, filtered)
 		expectCaching(t, n.Inside, listenOutside(t, n, kit.OutsideIP))
 		expectContains(t, g.metrics(), `failures_total{cause="dial"} 3`, "gwproxy_rule_repairs_total 0", "gwproxy_healthy 1")

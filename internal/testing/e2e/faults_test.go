@@ -170,7 +170,8 @@ func failInstall(t *testing.T, stride, minRefused int) {
 			break
 		}
 	}
-	if expectRules(t, n.Gateway, before); refused < minRefused {
+	expectRules(t, n.Gateway, before)
+	if refused < minRefused {
 		t.Errorf("only %d starts failed", refused)
 	}
 }

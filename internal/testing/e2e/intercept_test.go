@@ -26,12 +26,25 @@ const (
 
 func hijack(t testing.TB, n kit.Network, args ...string) *gateway {
 	t.Helper()
-	return hijackWithPeriods(t, n, "", args...)
+	return hijackWithEnv(t, n, nil, args...)
 }
 
-func hijackWithPeriods(t testing.TB, n kit.Network, periods string, args ...string) *gateway {
+func hijackWithPeriods(t testing.TB, n kit.Network, list string, args ...string) *gateway {
 	t.Helper()
-	g := start(t, n.Gateway, withPeriods(periods, append([]string{"--inside", kit.InsideNetworks, "--settle", "0s"}, args...)...))
+	return hijackWithEnv(t, n, []string{periods(list)}, args...)
+}
+
+func hijackWithEnv(t testing.TB, n kit.Network, env []string, args ...string) *gateway {
+	t.Helper()
+	cmd := runCommand(append([]string{"--inside", kit.InsideNetworks, "--settle", "0s"}, args...)...)
+	cmd.Env = append(os.Environ(), env...)
+	g := start(t, n.Gateway, cmd)
+	t.Cleanup(func() {
+		if t.Failed() && !g.hasExited() {
+			g.signal(syscall.SIGCONT)
+			t.Logf("handshakes: %+v", g.status().Inline)
+		}
+	})
 	// Falling back would hide from a test of inline that it does not work.
 	if strings.Contains(g.log(), "cannot intercept inline") && kit.BPF() == nil {
 		t.Fatal("auto did not choose inline")
@@ -55,7 +68,7 @@ func withoutBPF(t *testing.T, command ...string) []string {
 func command(line []string) *exec.Cmd { return exec.Command(line[0], line[1:]...) }
 
 // across connects from one host to a listener on another.
-func across(t *testing.T, from *kit.Host, to *net.TCPListener) (client, server *net.TCPConn) {
+func across(t testing.TB, from *kit.Host, to *net.TCPListener) (client, server *net.TCPConn) {
 	t.Helper()
 	return from.Dial(t, to.Addr().String()), kit.Accept(t, to)
 }
@@ -206,7 +219,7 @@ func TestConnectionToTheProxyItselfIsRefused(t *testing.T) {
 
 func TestUpstreamAtTheProxyItselfIsRefused(t *testing.T) {
 	t.Parallel()
-	expectOneLine(t, kit.NewHost(t), 1, []string{binary, "run", "--listen", ":6346", "--upstream", "localhost:6346"}, "own address")
+	expectOneLine(t, kit.NewHost(t), 2, []string{binary, "run", "--listen", ":6346", "--upstream", "localhost:6346"}, "own address")
 }
 
 func TestDrainCarriesOldConnectionsAndRoutesNewOnes(t *testing.T) {
@@ -305,7 +318,7 @@ func TestWhatIsMissingIsNamed(t *testing.T) {
 	expectOneLine(t, n.Gateway, 1, withoutBPF(t, append([]string{"env", "PATH=" + t.TempDir()}, command...)...), "iptables is not in PATH", "install", "CAP_SYS_ADMIN")
 	expectOneLine(t, n.Gateway, 1, withoutBPF(t, append(command, "--intercept", "inline")...), "not permitted", "CAP_SYS_ADMIN")
 	expectOneLine(t, n.Gateway, 1, withoutBPF(t, append(command, "--ports", "any")...), "not permitted", "CAP_SYS_ADMIN")
-	expectOneLine(t, n.Gateway, 1, append(command, "--interface", "lna"), `no interface "lna"`, "ip link", "lna*")
+	expectOneLine(t, n.Gateway, 2, append(command, "--interface", "lna"), `no interface "lna"`, "ip link", "lna*")
 	expectOneLine(t, n.Gateway, 1, append([]string{kit.Program(t, "setpriv"), "--bounding-set=-all", "--inh-caps=-all"}, command...), "CAP_NET_ADMIN", "sudo")
 	busy := n.Gateway.Listen(t, "127.0.0.1:9346")
 	expectOneLine(t, n.Gateway, 1, command, "in use", "--admin")
@@ -325,7 +338,7 @@ func TestLab(t *testing.T) {
 	if status != 0 {
 		t.Fatalf("status %d\n%s%s", status, stdout, stderr)
 	}
-	expectContains(t, stdout, "tc filter on lan ingress", "The firewall is as it was.", "connection refused", "link from 198.18.0.1:",
+	expectContains(t, stdout, " on lan ingress: program", "The firewall is as it was.", "connection refused", "link from 198.18.0.1:",
 		"searches that reached me: 1\n", `search 3 for "river song" found ["outside: river song 01.ogg" "outside: river song 02.ogg"]`,
 		"searches that reached me: 3\n", "most on 23456 (1)", "afterwards\n# no rules")
 }

@@ -18,7 +18,7 @@ import (
 )
 
 // shakeHands returns how many bytes that took.
-func shakeHands(t *testing.T, client, server net.Conn, agent, reply, confirmation string) int {
+func shakeHands(t testing.TB, client, server net.Conn, agent, reply, confirmation string) int {
 	blocks := []string{
 		"GNUTELLA CONNECT/0.6\r\nX-Ultrapeer: True\r\nUser-Agent: " + agent + "\r\n\r\n",
 		"GNUTELLA/0.6 200 OK\r\nX-Ultrapeer: True\r\nUser-Agent: Far/2\r\n" + reply + "\r\n",

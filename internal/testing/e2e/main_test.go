@@ -28,6 +28,10 @@ import (
 var binary string
 
 func TestMain(m *testing.M) {
+	if names := os.Getenv(socketsToHold); names != "" {
+		holdSockets(strings.Fields(names))
+		return
+	}
 	dir := kit.Must(os.MkdirTemp("", "gwproxy-e2e"))
 	defer os.RemoveAll(dir)
 	flag.StringVar(&binary, "binary", "", "the gwproxy to test, in place of a fresh build")
@@ -111,12 +115,8 @@ func runCommand(args ...string) *exec.Cmd {
 	return exec.Command(binary, append([]string{"run", "--admin", "127.0.0.1:0", "--drain", "0s"}, args...)...)
 }
 
-// withPeriods is the command of run, with some of the daemon's periods shortened.
-func withPeriods(periods string, args ...string) *exec.Cmd {
-	cmd := runCommand(args...)
-	cmd.Env = append(os.Environ(), "GWPROXY_TEST_PERIODS="+periods)
-	return cmd
-}
+// periods is the environment variable that shortens some of the daemon's periods.
+func periods(list string) string { return "GWPROXY_TEST_PERIODS=" + list }
 
 func start(t testing.TB, host *kit.Host, cmd *exec.Cmd) *gateway {
 	t.Helper()

@@ -32,7 +32,7 @@ func TestSlowPackagesWorkOutsideTheCheckout(t *testing.T) {
 	}
 	expectContains(t, string(out), "gwproxy 1.2.3", "Queries sent to outside", "/etc/gwproxy/gwproxy.toml")
 	for _, file := range []string{
-		"lib/systemd/system/gwproxy.service", "usr/share/man/man8/gwproxy.8.gz", "usr/share/bash-completion/completions/gwproxy",
+		"lib/systemd/system/gwproxy.service", "etc/needrestart/conf.d/gwproxy.conf", "usr/share/man/man8/gwproxy.8.gz", "usr/share/bash-completion/completions/gwproxy",
 		"usr/share/zsh/vendor-completions/_gwproxy", "usr/share/fish/vendor_completions.d/gwproxy.fish", "usr/share/doc/gwproxy/docs/deployment.md",
 	} {
 		if info, err := os.Stat(filepath.Join(dir, "deb", file)); err != nil || info.Size() == 0 {
@@ -64,14 +64,14 @@ func TestPackagedConfigurationIsCompleteAndValid(t *testing.T) {
 			expectContains(t, manual, "--"+name)
 		}
 	}
-	enabled := regexp.MustCompile(`(?m)^#([a-z-]+ = )`).ReplaceAllString(regexp.MustCompile(`(?m)^#(upstream|admin-token-file|store-ca|store-cert|store-key) .*`).ReplaceAllString(text, ""), "$1")
+	enabled := regexp.MustCompile(`(?m)^#([a-z-]+ = )`).ReplaceAllString(regexp.MustCompile(`(?m)^#(upstream|admin-token-file|store-password-file|store-ca|store-cert|store-key) .*`).ReplaceAllString(text, ""), "$1")
 	expectContains(t, succeed(t, "rules", "show", "--config", writeFile(t, filepath.Join(t.TempDir(), "all.toml"), enabled)), "--dports 6346 -j TPROXY")
 }
 
 // The unit's user, capabilities, readiness and watchdog, without systemd itself.
 func TestRunsAsTheServiceDoes(t *testing.T) {
 	unit := string(kit.Must(os.ReadFile(kit.Path("deploy/gwproxy.service"))))
-	expectContains(t, unit, "Type=notify", "User=gwproxy", "ExecStopPost=/usr/bin/gwproxy rules remove")
+	expectContains(t, unit, "Type=notify", "\nOOMPolicy=continue\n", "User=gwproxy", "ExecStopPost=/usr/bin/gwproxy rules remove")
 	if strings.Contains(unit, "RestartPreventExitStatus") {
 		t.Error("a panic may never be followed by a restart")
 	}

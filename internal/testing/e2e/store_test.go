@@ -9,7 +9,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -152,8 +151,53 @@ func expectAllWorks(t *testing.T, url string, find bool) (a member) {
 	return a
 }
 
+func manualsACL(t *testing.T) string {
+	return findAll(t, `ACL SETUSER gwproxy on >\S+ (.*)`, string(kit.Must(os.ReadFile(kit.Path("docs/fleet.md")))), 1)[0][1]
+}
+
+func TestManualsUserSelectsADatabaseAndSeesEviction(t *testing.T) {
+	t.Parallel()
+	store := kit.NewRedis(t, "--port", "--maxmemory", "100mb", "--maxmemory-policy", "allkeys-lru")
+	store.Do(append([]string{"acl", "setuser", "gwproxy", "on", ">pass"}, strings.Fields(manualsACL(t))...)...)
+	url := "redis://gwproxy:pass@" + store.Address + "/2"
+	expectContains(t, checkStore(t, url), "set its maxmemory-policy to volatile-ttl")
+	expectAllWorks(t, url, true)
+	expectContains(t, store.Do("info", "keyspace"), "db2:")
+}
+
+func TestStorePasswordComesFromAFile(t *testing.T) {
+	t.Parallel()
+	store := kit.NewRedis(t, "--port", "--requirepass", "hunter2")
+	file := writeFile(t, filepath.Join(t.TempDir(), "password"), "wrong\n")
+	expectContains(t, checkStore(t, "redis://"+store.Address, "--store-password-file", file), "WRONGPASS")
+	writeFile(t, file, "\uFEFFhunter2\r\n")
+	a := join(t, "redis://"+store.Address, kit.Listen(t, "127.0.0.1:0"), "--store-password-file", file)
+	a.learn(1, "river song", "river song.ogg")
+}
+
+func TestClusterThatLacksAShardIsLeftOnceAndNamed(t *testing.T) {
+	t.Parallel()
+	nodes := kit.NewCluster(t, "--cluster-node-timeout", "1000", "--cluster-require-full-coverage", "no")
+	a := join(t, "redis://"+nodes[0].Address, kit.Listen(t, "127.0.0.1:0"))
+	nodes[2].Kill()
+	a.awaitStore(0)
+	// Each attempt to join connects afresh, so the first node's count of connections shows them.
+	connections := func() float64 { return numberAfter(nodes[0].Do("info", "stats"), "total_connections_received:") }
+	before := connections()
+	asked := 0.0
+	kit.Eventually(t, "the gateway has tried to join several times", func() bool {
+		asked++
+		return connections()-asked >= before+8
+	})
+	if joined := strings.Count(a.log(), "joined the fleet"); joined != 1 {
+		t.Errorf("it has joined %d times", joined)
+	}
+	expectContains(t, a.metrics(), "gwproxy_store_up 0")
+	expectContains(t, succeed(t, "status", "--admin", a.admin), "a shard of the Cluster does not work")
+}
+
 func TestStoreUsersWithFewRights(t *testing.T) {
-	manual := regexp.MustCompile(`ACL SETUSER gwproxy on >\S+ (.*)`).FindStringSubmatch(string(kit.Must(os.ReadFile(kit.Path("docs/fleet.md")))))[1]
+	manual := manualsACL(t)
 	onEachStore(t, func(t *testing.T, store []*kit.Redis) {
 		as := func(acl string) (url string) {
 			user := fmt.Sprint("user", searches.Add(1))

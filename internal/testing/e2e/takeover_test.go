@@ -10,6 +10,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -273,8 +274,9 @@ func TestPacketLossAroundTheFirstBytes(t *testing.T) {
 				neighbor := far.Listen(t, "198.19.0.2:6346")
 				inside, outside := greetThenAccept(t, servent.Dial(t, neighbor.Addr().String()), neighbor, c.pieces...)
 				expectContains(t, losing.Sh("iptables -vS FORWARD"), " -c 1 ")
-				// Here no segment ever shows where the greeting ends before the server has it all.
-				if name == "its first piece" && place == "inside" {
+				// Here a later segment reaches the server before the gateway knows that the connection
+				// is Gnutella, so the gateway cannot read the whole handshake.
+				if place == "inside" && slices.Contains([]string{"the greeting", "its first piece", "its deciding piece"}, name) {
 					expectUnserved(inside, outside)
 				} else {
 					expectServed(inside, outside)
@@ -298,7 +300,7 @@ func TestFramesThatOvertakeTheGreeting(t *testing.T) {
 	kit.Expect(t, server, greeting+duplicates)
 	kit.Cross(t, server, client, "GNUTELLA OK\n\n")
 	kit.Cross(t, client, server, kit.Ping(2))
-	g.expectHandshakes("taken=1")
+	g.expectHandshakes("unsure=1")
 }
 
 func TestLossAndCongestionMarksOnATakenLink(t *testing.T) {

@@ -30,9 +30,13 @@ type lineage struct {
 }
 
 func startLineage(t *testing.T, host *kit.Host, settings string, env ...string) *lineage {
+	return startLineageOf(t, host, binary, settings, env...)
+}
+
+func startLineageOf(t *testing.T, host *kit.Host, program, settings string, env ...string) *lineage {
 	dir := t.TempDir()
 	l := &lineage{t: t, host: host, program: filepath.Join(dir, "gwproxy"), file: filepath.Join(dir, "gwproxy.toml")}
-	kit.Check(t, os.Symlink(binary, l.program))
+	kit.Check(t, os.Symlink(program, l.program))
 	l.configure(settings)
 	cmd := exec.Command(l.program, "run", "--config", l.file, "--settle", "0s", "--drain", "0s")
 	cmd.Env, cmd.SysProcAttr = append(os.Environ(), env...), &syscall.SysProcAttr{Setpgid: true}

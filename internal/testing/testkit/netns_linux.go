@@ -122,7 +122,7 @@ func (h *Host) Rules() string {
 			kept.WriteString(rule + "\n")
 		}
 	}
-	return kept.String()
+	return kept.String() + h.tcxPrograms()
 }
 
 // Tracks reports whether the host's conntrack knows an IPv4 connection to a port.
