@@ -141,6 +141,13 @@ INLINE bool grants_ecn(const u8 header[TCP_HEADER_MAX]) {
 	return header[offsetof(struct tcp, length)] & AE || header[offsetof(struct tcp, flags)] & (ECE | CWR);
 }
 
+INLINE bool is_taken_port(u16 port) {
+	u64 index = port / 8;
+	// Older verifiers lose a value's bounds in a byte swap, and the compiler would drop the check.
+	asm volatile("" : "+r"(index));
+	return index < sizeof taken_ports && taken_ports[index] & 1 << port % 8;
+}
+
 // offer makes a link of a connection that has been greeted, if it is one to take.
 INLINE struct link *offer(const struct flow *flow, enum side opener, const struct handshake *h) {
 	const struct address *inside = &flow->address[INSIDE], *outside = &flow->address[OUTSIDE];
@@ -154,7 +161,7 @@ INLINE struct link *offer(const struct flow *flow, enum side opener, const struc
 	link.dropped_seq[OUTSIDE] = h->end[OUTSIDE].syn_seq;
 	link.path[!opener] = h->server_path;
 	skip_bridge_port(&link.path[!opener]);
-	if (!(taken_ports[port / 8] & 1 << port % 8))
+	if (!is_taken_port(port))
 		count_other_port(port);
 	else if (h->unsure)
 		count(UNSURE);
