@@ -87,10 +87,10 @@ func (t *tap) begin(s *sides) error {
 	if t.Inherited {
 		t.log.Warn("replaced the filters that an earlier run left")
 	}
-	if t.blocked() != nil {
-		return nil // The gateway runs, and Renew says why it takes nothing.
+	if t.blocked() == nil {
+		return t.Lease(t.term)
 	}
-	return t.Lease(t.term)
+	return nil // The gateway runs, and Renew says why it takes nothing.
 }
 
 // inlineObstacle is what can be told against [Inline] without trying it.

@@ -34,7 +34,7 @@ type program struct {
 	id ebpf.ProgramID
 }
 
-// load loads the programs under the name of a slot. After an error, k must still be closed.
+// load loads the programs under the name of a slot. After an error, k must still be unloaded.
 func (k *kernel) load(own slot.Slot) error {
 	spec, err := ebpf.LoadCollectionSpecFromReader(bytes.NewReader(object))
 	if err != nil {
@@ -62,9 +62,9 @@ func (k *kernel) load(own slot.Slot) error {
 	return k.calibrateClock()
 }
 
-func (k *kernel) close() {
+func (k *kernel) unload() {
 	if k.Collection != nil {
-		k.Collection.Close()
+		k.Close()
 	}
 }
 

@@ -257,7 +257,7 @@ func (t *Tap) Close() (err error) {
 	if t.routerThread.work != nil {
 		t.routerThread.stop()
 	}
-	t.kernel.close()
+	t.unload()
 	if t.namespace != nil {
 		t.namespace.close()
 	}

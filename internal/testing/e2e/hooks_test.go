@@ -50,9 +50,9 @@ func eachAttachment(t *testing.T, test func(*testing.T, attachment)) {
 	t.Run("clsact", func(t *testing.T) { test(t, withClsact(t)) })
 }
 
-func (a attachment) hijack(args ...string) *gateway {
+func (a attachment) hijack() *gateway {
 	a.t.Helper()
-	return hijackWithEnv(a.t, a.Network, append(a.env, periods("repair=200ms")), args...)
+	return hijackWithEnv(a.t, a.Network, append(a.env, periods("repair=200ms")))
 }
 
 // line is the command line for gwproxy with some arguments.
