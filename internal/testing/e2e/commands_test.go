@@ -14,8 +14,9 @@ import (
 	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
 
+// The demo makes thousands of round trips, each of which waits for a processor. So it does not run
+// beside the other tests.
 func TestDemo(t *testing.T) {
-	t.Parallel()
 	out, stderr, status := call(t, nil, binary, "demo", "--json")
 	if status != 0 || stderr != "" {
 		t.Fatalf("status %d: %s", status, stderr)

@@ -3,7 +3,6 @@
 package e2e
 
 import (
-	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -12,7 +11,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
@@ -65,7 +63,6 @@ func TestAnswersOutlastTheIndexInAFullStore(t *testing.T) {
 		return gnutella.AppendFrame(nil, kit.MUID(n), gnutella.TypeHit, 3, 0, gnutella.AppendHit(nil, gnutella.Hit{}, files))
 	}
 	for first := 0; first < answers; first += atOnce {
-		kit.Check(t, errors.Join(a.inside.SetDeadline(time.Now().Add(kit.Patience)), a.outside.SetDeadline(time.Now().Add(kit.Patience))))
 		var hits [][]byte
 		for n := first; n < first+atOnce; n++ {
 			a.inside.Say(kit.Query(n, fmt.Sprint("song ", n)))
@@ -88,7 +85,6 @@ func TestAnswersOutlastTheIndexInAFullStore(t *testing.T) {
 	if numberAfter(store.Do("info", "stats"), "evicted_keys:") == 0 {
 		t.Fatal("the store was never full")
 	}
-	kit.Check(t, b.inside.SetDeadline(time.Now().Add(kit.Patience)))
 	for n := answers - newest; n < answers; n++ {
 		b.inside.Say(kit.Query(answers+n, fmt.Sprint("song ", n)))
 	}

@@ -103,11 +103,7 @@ func (m *machine) status() admin.Status {
 
 func (m *machine) link() (inside, outside kit.Peer) {
 	client, server := across(m.t, m.network.Inside, m.far)
-	inside, outside = kit.Link(m.t, client, server, true)
-	for _, conn := range []net.Conn{client, server} {
-		kit.Check(m.t, conn.SetDeadline(time.Now().Add(3*time.Minute)))
-	}
-	return inside, outside
+	return kit.Link(m.t, client, server, true)
 }
 
 func (m *machine) awaitRestart(restarts int) {

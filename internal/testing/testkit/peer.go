@@ -72,6 +72,7 @@ func adopt(t testing.TB, conn net.Conn, err error) *net.TCPConn {
 // Write sends bytes.
 func Write[T ~string | ~[]byte](t testing.TB, w io.Writer, p T) {
 	t.Helper()
+	extendDeadline(w)
 	_, err := w.Write([]byte(p))
 	Check(t, err)
 }
@@ -79,6 +80,7 @@ func Write[T ~string | ~[]byte](t testing.TB, w io.Writer, p T) {
 // Expect reads exactly these bytes.
 func Expect[T ~string | ~[]byte](t testing.TB, r io.Reader, want T) {
 	t.Helper()
+	extendDeadline(r)
 	got := make([]byte, len(want))
 	if n, err := io.ReadFull(r, got); err != nil || string(got) != string(want) {
 		t.Fatalf("got %d bytes, %.80q, %v; want %d, %.80q", n, got[:n], err, len(want), want)
@@ -88,6 +90,7 @@ func Expect[T ~string | ~[]byte](t testing.TB, r io.Reader, want T) {
 // Cross sends bytes from one end and expects them at the other.
 func Cross[T ~string | ~[]byte](t testing.TB, from io.Writer, to io.Reader, p T) {
 	t.Helper()
+	extendDeadline(from)
 	sent := make(chan error, 1)
 	go func() { _, err := from.Write([]byte(p)); sent <- err }()
 	Expect(t, to, p)
@@ -97,6 +100,7 @@ func Cross[T ~string | ~[]byte](t testing.TB, from io.Writer, to io.Reader, p T)
 // ExpectEOF expects a clean close, with no bytes before it.
 func ExpectEOF(t testing.TB, r io.Reader) {
 	t.Helper()
+	extendDeadline(r)
 	if got, err := io.ReadAll(r); len(got) > 0 || err != nil {
 		t.Fatalf("got %.80q, %v; want a clean close", got, err)
 	}
@@ -105,6 +109,7 @@ func ExpectEOF(t testing.TB, r io.Reader) {
 // ExpectReset expects a reset, with no bytes before it.
 func ExpectReset(t testing.TB, r io.Reader) {
 	t.Helper()
+	extendDeadline(r)
 	if got, err := io.ReadAll(r); len(got) > 0 || !errors.Is(err, syscall.ECONNRESET) {
 		t.Fatalf("got %.80q, %v; want a reset", got, err)
 	}
@@ -148,9 +153,18 @@ func Link(t testing.TB, client, server net.Conn, deflate bool) (Peer, Peer) {
 	return Peer{opened, t}, Peer{accepted, t}
 }
 
+// extendDeadline gives each step on a connection the full Patience, however long the test's
+// earlier steps took. It ignores anything that has no deadline.
+func extendDeadline(stream any) {
+	if conn, ok := stream.(interface{ SetDeadline(time.Time) error }); ok {
+		_ = conn.SetDeadline(time.Now().Add(Patience)) // If it is closed, the step says so.
+	}
+}
+
 // Say sends frames in one write.
 func (p Peer) Say(frames ...[]byte) {
 	p.t.Helper()
+	extendDeadline(p)
 	Check(p.t, p.Send(bytes.Join(frames, nil)))
 }
 
@@ -158,6 +172,7 @@ func (p Peer) Say(frames ...[]byte) {
 func (p Peer) Hear(frames ...[]byte) {
 	p.t.Helper()
 	for _, want := range frames {
+		extendDeadline(p)
 		if got, err := p.Receive(); err != nil || !bytes.Equal(got, want) {
 			p.t.Fatalf("got %.60q, %v; want %.60q", got, err, want)
 		}
