@@ -74,6 +74,14 @@ type Counters struct {
 // CacheHits returns how many queries the cache has answered in place of the neighbor.
 func (c *Counters) CacheHits() uint64 { return c.Outcomes[CacheHit] + c.Outcomes[Joined] - c.Undecided }
 
+// EstimatedRecall returns the cache's own estimate since the start, or nil while it has none.
+func (c *Counters) EstimatedRecall() *float64 {
+	if c.Estimate == nil {
+		return nil
+	}
+	return new(Recall(float64(c.Results), c.Estimate.Lost))
+}
+
 // Misses returns how many it has considered, and forwarded.
 func (c *Counters) Misses() uint64 { return c.Outcomes[Miss] + c.Outcomes[Rechecked] + c.JoinedInVain }
 

@@ -1,6 +1,10 @@
 package sim
 
-import "math/rand/v2"
+import (
+	"math/rand/v2"
+
+	"github.com/gwproxy/gwproxy/internal/sim/draw"
+)
 
 // In the catalog, a file's name is its artist and two words of title. Each artist
 // has ten files, and no other word is shared, so matching is arithmetic.
@@ -18,8 +22,8 @@ const (
 )
 
 // drawSearch picks any of the seven non-empty subsets with equal chance.
-func drawSearch(popularity weights, random *rand.Rand) search {
-	s := search{file: int32(popularity.draw(random)), words: uint8(1 + random.IntN(allKeyword))}
+func drawSearch(popularity draw.Weights, random *rand.Rand) search {
+	s := search{file: int32(popularity.Draw(random)), words: uint8(1 + random.IntN(allKeyword))}
 	if s.words == byArtist {
 		s.file -= s.file % filesEachArtist // one text, so one search
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/internal/sim/draw"
 	"github.com/gwproxy/gwproxy/internal/view/chart"
 	"github.com/gwproxy/gwproxy/policy"
 	"github.com/gwproxy/gwproxy/policy/dicas"
@@ -127,7 +128,7 @@ func (n *keywordNetwork) ask(asker *peer, file int32, t *tally) {
 	}
 }
 
-func (s scheme) try(r *Run, popularity weights, share float64) (t tally) {
+func (s scheme) try(r *Run, popularity draw.Weights, share float64) (t tally) {
 	n := &keywordNetwork{overlay: newOverlay(r), scheme: s}
 	if s.caches {
 		n.newPolicy = n.policyFor
@@ -141,7 +142,7 @@ func (s scheme) try(r *Run, popularity weights, share float64) (t tally) {
 		if measured {
 			into = &t
 		}
-		n.ask(asker, int32(popularity.draw(n.random)), into)
+		n.ask(asker, int32(popularity.Draw(n.random)), into)
 	})
 	return t
 }
@@ -171,11 +172,11 @@ func runDiCAS(r *Run) error {
 	}
 	const paperTrafficCut = 0.59
 	left := r.calibrate("uic_traffic_cut", paperTrafficCut, func(skew, share float64) float64 {
-		popularity, both := zipf(r.whole("files"), skew), [2]tally{}
+		popularity, both := draw.Zipf(r.whole("files"), skew), [2]tally{}
 		inParallel(2, func(i int) { both[i] = variants[i].try(r, popularity, share/2) })
 		return 1 - ratio(both[1].traffic, both[0].traffic)
 	})
-	popularity := zipf(r.whole("files"), r.Parameters["skew"])
+	popularity := draw.Zipf(r.whole("files"), r.Parameters["skew"])
 	inParallel(len(variants), func(i int) { variants[i].tally = variants[i].try(r, popularity, left/float64(len(variants))) })
 
 	flooding, uniform, best := variants[0].tally, variants[1].tally, variants[6].tally

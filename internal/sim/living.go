@@ -11,11 +11,13 @@ import (
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
+	"github.com/gwproxy/gwproxy/internal/sim/agenda"
+	"github.com/gwproxy/gwproxy/internal/sim/draw"
 )
 
 // Most queries set out with the first TTL, and the others with one or two less. So one TTL
 // comes with several counts of hops.
-var lesserStarts = weights{0.7, 0.9, 1}
+var lesserStarts = draw.Weights{0.7, 0.9, 1}
 
 // living is the paper's gateway and queries on a network that behaves as today's does, and
 // on which a cache can therefore lose results.
@@ -31,7 +33,7 @@ type life struct {
 	*network
 	wire       wire
 	random     *rand.Rand
-	agenda     agenda
+	agenda     agenda.Agenda
 	neighbors  []neighbor // by link
 	addresses  uint32
 	compressor *zlib.Writer
@@ -57,22 +59,22 @@ func (l living) play(share float64, w wire) {
 	}
 	var upkeep time.Duration
 	for a := range l.arrivals(share) {
-		s.agenda.run(a.at, setClock)
+		s.agenda.Run(a.at, setClock)
 		if setClock(a.at); a.at >= upkeep {
 			s.keepUp()
 			upkeep = a.at + upkeepEvery
 		}
-		a.hops -= min(uint8(lesserStarts.draw(s.random)), a.hops)
+		a.hops -= min(uint8(lesserStarts.Draw(s.random)), a.hops)
 		s.arrive(a)
 		// A duplicate comes by the same link, as in the paper, or by any other.
 		for _, link := range []int{a.link, s.random.IntN(len(l.links))} {
 			if again := a; s.random.Float64() < r.Parameters["duplicates"] {
 				again.link = link
-				s.agenda.add(a.at+time.Duration(1+s.random.IntN(5))*hopDelay, func() { s.arrive(again) })
+				s.agenda.Add(a.at+time.Duration(1+s.random.IntN(5))*hopDelay, func() { s.arrive(again) })
 			}
 		}
 	}
-	s.agenda.run(math.MaxInt64, setClock)
+	s.agenda.Run(math.MaxInt64, setClock)
 }
 
 // keepUp replaces the links that have had their time, and sends the tables that have changed.
@@ -94,7 +96,7 @@ func (s *life) relink(link int) {
 	free := slices.DeleteFunc(slices.Clone(s.hubs), func(h *hub) bool { return h.linked })
 	if old := s.neighbors[link].hub; old != nil {
 		if old.linked = false; s.random.IntN(2) == 0 {
-			old.places[0].host = mix(old.places[0].host)
+			old.places[0].host = draw.Mix(old.places[0].host)
 		}
 	}
 	h := free[s.random.IntN(len(free))]
@@ -128,7 +130,7 @@ func (s *life) arrive(a arrival) {
 	asker := s.neighbors[a.link].serial
 	s.spread(floods, func(link int, hops uint8, delay time.Duration, payload []byte) {
 		answerer := s.neighbors[link].serial
-		s.agenda.add(s.now+delay, func() {
+		s.agenda.Add(s.now+delay, func() {
 			if s.neighbors[link].serial != answerer {
 				return
 			}
@@ -145,9 +147,9 @@ func (s *life) repeatsOf(text search) func(ttl uint8) float64 {
 	return func(ttl uint8) float64 {
 		share := 0.0
 		for file, end := text.files(); file < end; file++ {
-			share += s.popularity.share(int(file)) / allKeyword
+			share += s.popularity.Share(int(file)) / allKeyword
 		}
 		eachLink := s.traffic.run.Parameters["queries"] * throttleWindow.Hours() / float64(len(s.links))
-		return eachLink * share * s.ttls.share(int(ttl-1)) * lesserStarts.share(0)
+		return eachLink * share * s.ttls.Share(int(ttl-1)) * lesserStarts.Share(0)
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/gwproxy/gwproxy/internal/sim/draw"
 	"github.com/gwproxy/gwproxy/internal/view/chart"
 	"github.com/gwproxy/gwproxy/policy"
 	"github.com/gwproxy/gwproxy/policy/dicas"
@@ -120,7 +121,7 @@ func (n *fileNetwork) ask(asker *peer, s search, t *tally) {
 }
 
 // tryFiles returns the measured tally, and the download distance as the run goes on.
-func tryFiles(r *Run, popularity weights, aware bool) (t tally, overTime []chart.Point) {
+func tryFiles(r *Run, popularity draw.Weights, aware bool) (t tally, overTime []chart.Point) {
 	n := &fileNetwork{overlay: newOverlay(r), aware: aware}
 	if n.newPolicy = n.policyFor; aware {
 		n.joined = n.exchange
@@ -151,7 +152,7 @@ func tryFiles(r *Run, popularity weights, aware bool) (t tally, overTime []chart
 }
 
 func runLocaware(r *Run) error {
-	popularity := zipf(r.whole("files"), r.Parameters["skew"])
+	popularity := draw.Zipf(r.whole("files"), r.Parameters["skew"])
 	series, tallies := []chart.Series{{Name: "Locaware"}, {Name: "DiCAS"}}, make([]tally, 2)
 	inParallel(2, func(i int) { tallies[i], series[i].Points = tryFiles(r, popularity, i == 0) })
 	for i, t := range tallies {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/internal/sim/draw"
 )
 
 // What real servents were seen to do, or is assumed of them, beyond the parameters.
@@ -21,7 +22,7 @@ const (
 	wordEnding     = "arily"
 )
 
-// Streams of facts, for mix.
+// Streams of facts, for draw.Mix.
 const (
 	staying = iota + 1
 	throttling
@@ -29,8 +30,6 @@ const (
 	shortening
 	lagging
 )
-
-func chance(values ...uint64) float64 { return float64(mix(values...)>>11) / (1 << 53) }
 
 // A network is what lies outside the gateway: ultrapeers that may become its neighbors, some
 // linked to one another, each with a tree of further ultrapeers, and all with leaves.
@@ -86,7 +85,7 @@ func newNetwork(r *Run, hosts [firstTTL]int, hubs int) *network {
 	for i := range hubs {
 		h := &hub{index: i, places: make([]place, ultrapeers*(1+n.leaves))}
 		for j := range h.places {
-			h.places[j] = place{host: mix(r.Seed, uint64(i), uint64(j)), joined: math.Inf(-1)}
+			h.places[j] = place{host: draw.Mix(r.Seed, uint64(i), uint64(j)), joined: math.Inf(-1)}
 			h.places[j].until = stayOf(h.places[j].host)
 		}
 		n.hubs = append(n.hubs, h)
@@ -100,13 +99,13 @@ func newNetwork(r *Run, hosts [firstTTL]int, hubs int) *network {
 	return n
 }
 
-func stayOf(host uint64) float64 { return -math.Log1p(-chance(host, staying)) }
+func stayOf(host uint64) float64 { return -math.Log1p(-draw.Chance(host, staying)) }
 
 // at returns a place with whoever holds it now. A hub itself leaves only with its link.
 func (n *network) at(h *hub, index int) *place {
 	p := &h.places[index]
 	for index > 0 && p.until <= n.stays {
-		p.host, p.joined = mix(p.host), p.until
+		p.host, p.joined = draw.Mix(p.host), p.until
 		p.until += stayOf(p.host)
 	}
 	return p
@@ -114,15 +113,15 @@ func (n *network) at(h *hub, index int) *place {
 
 // fileOf returns the file that a host now has in a block.
 func (n *network) fileOf(host uint64, block int32) int32 {
-	slot := mix(host + uint64(block))
+	slot := draw.Mix(host + uint64(block))
 	replacements := uint64(float64(n.now)/float64(n.shareTime) + float64(slot>>11)/(1<<53))
-	offset, _ := bits.Mul64(mix(slot+replacements), uint64(n.block))
+	offset, _ := bits.Mul64(draw.Mix(slot+replacements), uint64(n.block))
 	return block*n.block + int32(offset)
 }
 
-func (n *network) throttles(host uint64) bool { return chance(host, throttling) < n.throttled }
+func (n *network) throttles(host uint64) bool { return draw.Chance(host, throttling) < n.throttled }
 
-func shortened(file int32) bool { return chance(shortening, uint64(file)) < shortenedShare }
+func shortened(file int32) bool { return draw.Chance(shortening, uint64(file)) < shortenedShare }
 
 func fullName(file int32) string {
 	if shortened(file) {
@@ -233,7 +232,7 @@ func (n *network) reaches(f flood, depth uint8, rank int, leaf bool, p *place) b
 	if (leaf || lastHop) && !f.routable() {
 		return false
 	}
-	lag := chance(p.host, lagging) * float64(tableBatch) / float64(minutes(n.run.Parameters["stay"]))
+	lag := draw.Chance(p.host, lagging) * float64(tableBatch) / float64(minutes(n.run.Parameters["stay"]))
 	if leaf && lastHop && n.stays-p.joined < lag {
 		return false
 	}
@@ -244,7 +243,7 @@ func (n *network) reaches(f flood, depth uint8, rank int, leaf bool, p *place) b
 			above += count
 		}
 		host, others := n.at(f.hub, (above+rank)*(1+n.leaves)).host, f.repeats(f.ttl-depth)
-		if n.throttles(host) && chance(host, dropping, binary.LittleEndian.Uint64(f.muid[:])) < others/(1+others) {
+		if n.throttles(host) && draw.Chance(host, dropping, binary.LittleEndian.Uint64(f.muid[:])) < others/(1+others) {
 			return false
 		}
 		if depth == 0 {
@@ -261,7 +260,7 @@ func (n *network) answer(f flood, host uint64, file int32, hops uint8, found fin
 	result := describeFile(file)
 	result.Name = []byte(fullName(file) + ".mp3")
 	delay := 2 * time.Duration(hops+1) * hopDelay
-	if slow := chance(host, binary.LittleEndian.Uint64(f.muid[:])); slow < slowShare {
+	if slow := draw.Chance(host, binary.LittleEndian.Uint64(f.muid[:])); slow < slowShare {
 		delay += time.Duration(slow / slowShare * float64(slowest))
 	}
 	found(f.link, hops, delay, gnutella.AppendHit(nil, hit, []gnutella.Result{result}))

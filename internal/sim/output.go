@@ -20,6 +20,9 @@ func (f Figure) format(v *float64) string {
 }
 
 func (r Result) table(title func(Figure) string) [][]stats.Row {
+	if r.grid != nil {
+		return r.grid
+	}
 	var rows []stats.Row
 	for _, f := range r.Figures {
 		rows = append(rows, stats.Row{Title: title(f), Cells: []string{f.format(&f.Measured), f.format(f.Paper)}})
@@ -38,7 +41,11 @@ func (r Result) command() string {
 
 // WriteText prints our figures beside the paper's.
 func (r Result) WriteText(w io.Writer) error {
-	fmt.Fprintf(w, "%s.\nPaper: %s.\n\n", r.Title, r.Paper)
+	fmt.Fprintf(w, "%s.\n", r.Title)
+	if r.Paper != "" {
+		fmt.Fprintf(w, "Paper: %s.\n", r.Paper)
+	}
+	fmt.Fprintln(w)
 	if err := stats.WriteTable(w, r.table(func(f Figure) string { return f.Name })); err != nil {
 		return err
 	}
@@ -48,7 +55,7 @@ func (r Result) WriteText(w io.Writer) error {
 
 var page = chart.Page(`{{define "title"}}gwproxy sim {{.Result.Experiment}}{{end}}{{define "body"}}
 <h1>{{.Result.Title}}</h1>
-<p>Paper: {{.Result.Paper}}.</p>
+{{with .Result.Paper}}<p>Paper: {{.}}.</p>{{end}}
 {{range .Result.Notes}}<p class="note">{{.}}</p>{{end}}
 <div class="columns halves">{{range .Result.Charts}}{{.HTML}}{{end}}<section class="wide"><h3>Figures</h3>{{template "comparison" .Table}}</section></div>
 <p class="note">To repeat: <code>{{.Command}}</code></p>

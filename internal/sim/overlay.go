@@ -9,6 +9,7 @@ import (
 
 	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/internal/sim/draw"
 	"github.com/gwproxy/gwproxy/policy"
 )
 
@@ -70,7 +71,7 @@ type peer struct {
 type overlay struct {
 	run     *Run
 	peers   []peer
-	sharing weights
+	sharing draw.Weights
 	holders [][]source // by file; some may have left
 	random  *rand.Rand
 	now     time.Time
@@ -85,7 +86,7 @@ type overlay struct {
 func newOverlay(r *Run) *overlay {
 	files := r.whole("files")
 	o := &overlay{
-		run: r, peers: make([]peer, r.whole("peers")), sharing: zipf(files, r.Parameters["sharing-skew"]), holders: make([][]source, files),
+		run: r, peers: make([]peer, r.whole("peers")), sharing: draw.Zipf(files, r.Parameters["sharing-skew"]), holders: make([][]source, files),
 		random: r.random(1), now: epoch, joined: func(*peer) {},
 	}
 	// Each new peer links to old ones in proportion to their degree.
@@ -119,7 +120,7 @@ func (o *overlay) arrive(p *peer) {
 	p.stay, p.files = p.stay+1, p.files[:0]
 	p.inside, p.outside = ends(p.addr(), len(p.links))
 	for range o.run.whole("shared") {
-		o.share(p, int32(o.sharing.draw(o.random)))
+		o.share(p, int32(o.sharing.Draw(o.random)))
 	}
 	if o.newPolicy != nil {
 		p.policy = o.newPolicy(p)

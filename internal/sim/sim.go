@@ -8,16 +8,16 @@ import (
 	"math"
 	"math/rand/v2"
 	"runtime"
-	"slices"
 	"sync"
 
+	"github.com/gwproxy/gwproxy/internal/engine/stats"
 	"github.com/gwproxy/gwproxy/internal/view/chart"
 )
 
-// Experiment is one paper's.
+// Experiment is one paper's, or the project's own.
 type Experiment struct {
 	Name, Title string
-	// Paper cites the paper, by its title or subject.
+	// Paper cites the paper, by its title or subject. It is empty if there is none.
 	Paper      string
 	Parameters []Parameter
 	// WritesCapture says that it can write its traffic to [Run.Capture].
@@ -26,7 +26,7 @@ type Experiment struct {
 }
 
 // Experiments lists them all.
-var Experiments = []Experiment{gatewayExperiment, dicasExperiment, superPeerExperiment, locawareExperiment, tptcExperiment}
+var Experiments = []Experiment{gatewayExperiment, dicasExperiment, superPeerExperiment, locawareExperiment, tptcExperiment, meshExperiment}
 
 // Parameter is a number that an experiment takes as a flag.
 type Parameter struct {
@@ -56,6 +56,9 @@ type Result struct {
 	// Notes declare any calibration, and what the paper leaves open.
 	Notes  []string      `json:"notes"`
 	Charts []chart.Chart `json:"-"`
+
+	// grid, unless nil, is shown in place of the list of figures.
+	grid [][]stats.Row
 }
 
 // Figure is one measurement, beside the paper's if it has one.
@@ -146,49 +149,6 @@ func (r *Run) steps(n int, share float64) func(func(int) bool) {
 			}
 		}
 	}
-}
-
-// weights draws ranks in proportion to given weights.
-type weights []float64 // running totals
-
-func newWeights(n int, weight func(rank int) float64) weights {
-	w, total := make(weights, n), 0.0
-	for rank := range w {
-		total += weight(rank)
-		w[rank] = total
-	}
-	return w
-}
-
-// zipf also takes skews of 1 and less, which math/rand's does not.
-func zipf(n int, skew float64) weights {
-	return newWeights(n, func(rank int) float64 { return math.Pow(float64(rank+1), -skew) })
-}
-
-func (w weights) draw(random *rand.Rand) int {
-	rank, _ := slices.BinarySearch(w, random.Float64()*w[len(w)-1])
-	return rank
-}
-
-// share returns the chance of a rank, which is 0 beyond the last.
-func (w weights) share(rank int) float64 {
-	switch {
-	case rank >= len(w):
-		return 0
-	case rank == 0:
-		return w[0] / w[len(w)-1]
-	}
-	return (w[rank] - w[rank-1]) / w[len(w)-1]
-}
-
-// mix hashes numbers, for facts that must be the same whenever they are looked up.
-func mix(values ...uint64) (h uint64) {
-	for _, v := range values {
-		h = (h ^ v + 0x9E3779B97F4A7C15) * 0xBF58476D1CE4E5B9
-		h = (h ^ h>>31) * 0x94D049BB133111EB
-		h ^= h >> 29
-	}
-	return h
 }
 
 // calibrate sets the parameter skew, if it is 0, to where one figure meets the

@@ -4,6 +4,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
+	"github.com/gwproxy/gwproxy/internal/sim/draw"
 	"github.com/gwproxy/gwproxy/internal/view/chart"
 	"github.com/gwproxy/gwproxy/policy/superpeer"
 )
@@ -28,26 +29,26 @@ var superPeerExperiment = Experiment{
 // interests is the paper's model of who wants and who stores which files.
 type interests struct {
 	typeOf  []int
-	wants   []weights // for each type of peer, the types of file
-	within  weights   // the files of one type
-	stored  [][]int32 // by peer
-	holders [][]int32 // by file
+	wants   []draw.Weights // for each type of peer, the types of file
+	within  draw.Weights   // the files of one type
+	stored  [][]int32      // by peer
+	holders [][]int32      // by file
 }
 
 func newInterests(r *Run) *interests {
 	types, alpha, random := r.whole("types"), r.Parameters["alpha"], r.random(1)
-	in := &interests{within: zipf(r.whole("files")/types, 1), holders: make([][]int32, r.whole("files"))}
+	in := &interests{within: draw.Zipf(r.whole("files")/types, 1), holders: make([][]int32, r.whole("files"))}
 	for own := range types {
-		in.wants = append(in.wants, newWeights(types, func(m int) float64 {
+		in.wants = append(in.wants, draw.NewWeights(types, func(m int) float64 {
 			if m == own {
 				return alpha + (1-alpha)/float64(m+1)
 			}
 			return (1 - alpha) / float64(m+1)
 		}))
 	}
-	peerTypes := zipf(types, 1)
+	peerTypes := draw.Zipf(types, 1)
 	for peer := range r.whole("peers") {
-		in.typeOf = append(in.typeOf, peerTypes.draw(random))
+		in.typeOf = append(in.typeOf, peerTypes.Draw(random))
 		var files []int32
 		for range r.whole("shared") {
 			if file := in.draw(peer, random); !slices.Contains(files, file) {
@@ -60,7 +61,7 @@ func newInterests(r *Run) *interests {
 }
 
 func (in *interests) draw(peer int, random *rand.Rand) int32 {
-	return int32(in.wants[in.typeOf[peer]].draw(random)*len(in.within) + in.within.draw(random))
+	return int32(in.wants[in.typeOf[peer]].Draw(random)*len(in.within) + in.within.Draw(random))
 }
 
 // A hitTally counts the measured searches by their file.

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/gwproxy/gwproxy/internal/fleet/pht"
+	"github.com/gwproxy/gwproxy/internal/sim/draw"
 	"github.com/gwproxy/gwproxy/internal/view/chart"
 )
 
@@ -98,7 +99,7 @@ func (p probe) run(r *Run, queries int, share float64) (result probeResult) {
 	}
 	tree := pht.Tree{Store: p.store, Depth: keyBits, Binary: p.binary, Host: func(l pht.Label) (uint64, *pht.Tabu) {
 		result.byLevel[l.Len]++
-		host := &peers[mix(l.Bits[0], l.Bits[1], uint64(l.Len))%uint64(len(peers))]
+		host := &peers[draw.Mix(l.Bits[0], l.Bits[1], uint64(l.Len))%uint64(len(peers))]
 		if p.alone {
 			return host.stay, nil
 		}

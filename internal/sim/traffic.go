@@ -10,6 +10,8 @@ import (
 
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
+	"github.com/gwproxy/gwproxy/internal/sim/agenda"
+	"github.com/gwproxy/gwproxy/internal/sim/draw"
 )
 
 const (
@@ -25,13 +27,13 @@ type traffic struct {
 	run        *Run
 	links      [][2]engine.Endpoint
 	siblings   [][]int // for each link, its servent's other links
-	popularity weights
-	ttls       weights
+	popularity draw.Weights
+	ttls       draw.Weights
 	hosts      [firstTTL]int // behind a neighbor, at each number of hops
 }
 
 func newTraffic(r *Run, skew float64) *traffic {
-	t := &traffic{run: r, popularity: zipf(r.whole("files"), skew)}
+	t := &traffic{run: r, popularity: draw.Zipf(r.whole("files"), skew)}
 	servents := r.whole("servents")
 	links := max(int(math.Round(float64(servents)*r.Parameters["links"])), servents)
 	for i := range links {
@@ -50,7 +52,7 @@ func newTraffic(r *Run, skew float64) *traffic {
 	// In a flood that branches evenly, the share of queries on their last hop fixes
 	// both the other TTLs and how many hosts lie at each distance.
 	goOn := 1 - r.Parameters["last-hop"]
-	t.ttls = newWeights(firstTTL, func(i int) float64 { return math.Pow(goOn, float64(i)) })
+	t.ttls = draw.NewWeights(firstTTL, func(i int) float64 { return math.Pow(goOn, float64(i)) })
 	for hops := range t.hosts {
 		t.hosts[hops] = int(math.Round(math.Pow(goOn, -float64(hops))))
 	}
@@ -85,7 +87,7 @@ func (t *traffic) arrivals(share float64) iter.Seq[arrival] {
 			a := arrival{at: time.Duration(float64(i) * float64(time.Hour) / r.Parameters["queries"]).Truncate(time.Microsecond)}
 			binary.LittleEndian.PutUint64(a.muid[:], random.Uint64())
 			binary.LittleEndian.PutUint64(a.muid[8:], uint64(i))
-			a.link, a.ttl, a.search = random.IntN(len(t.links)), uint8(1+t.ttls.draw(random)), drawSearch(t.popularity, random)
+			a.link, a.ttl, a.search = random.IntN(len(t.links)), uint8(1+t.ttls.Draw(random)), drawSearch(t.popularity, random)
 			if a.hops = firstTTL - a.ttl; !yield(a) {
 				return
 			}
@@ -110,11 +112,11 @@ func (t *traffic) play(share float64, w wire) {
 	for link, ends := range t.links {
 		w.open(link, ends, epoch)
 	}
-	var pending agenda
+	var pending agenda.Agenda
 	now := epoch
 	setClock := func(at time.Duration) { now = epoch.Add(at) }
 	for a := range t.arrivals(share) {
-		pending.run(a.at, setClock)
+		pending.Run(a.at, setClock)
 		setClock(a.at)
 		if w.frame(a.link, engine.Outside, a.query(0), now); a.ttl == 1 {
 			continue
@@ -123,14 +125,14 @@ func (t *traffic) play(share float64, w wire) {
 		for _, onward := range t.siblings[a.link] {
 			w.frame(onward, engine.Inside, relayed, now)
 			t.answer(onward, a.search, a.ttl-1, func(hops uint8, payload []byte) {
-				pending.add(a.at+2*time.Duration(hops+1)*hopDelay, func() {
+				pending.Add(a.at+2*time.Duration(hops+1)*hopDelay, func() {
 					w.frame(onward, engine.Outside, a.hit(hops, 0, payload), now)
 					w.frame(a.link, engine.Inside, a.hit(hops, 1, payload), now)
 				})
 			})
 		}
 	}
-	pending.run(math.MaxInt64, setClock)
+	pending.Run(math.MaxInt64, setClock)
 }
 
 // answer finds the hosts behind a link that have a matching file. As the paper's
@@ -144,13 +146,13 @@ func (t *traffic) answer(link int, s search, ttl uint8, found func(hops uint8, p
 			host++
 			var results []gnutella.Result
 			for file := first; file < end; file++ {
-				if mix(t.run.Seed, uint64(link), uint64(host), uint64(file)) < holds {
+				if draw.Mix(t.run.Seed, uint64(link), uint64(host), uint64(file)) < holds {
 					results = append(results, describeFile(file))
 				}
 			}
 			if results != nil {
 				hit := gnutella.Hit{Provider: netip.AddrPortFrom(netip.AddrFrom4([4]byte{198, 19, byte(link), byte(host)}), 6346), Speed: 1000}
-				binary.BigEndian.PutUint64(hit.ServentID[:], mix(uint64(link), uint64(host)))
+				binary.BigEndian.PutUint64(hit.ServentID[:], draw.Mix(uint64(link), uint64(host)))
 				found(hops, gnutella.AppendHit(nil, hit, results))
 			}
 		}
@@ -160,10 +162,10 @@ func (t *traffic) answer(link int, s search, ttl uint8, found func(hops uint8, p
 func describeFile(file int32) gnutella.Result {
 	var hash []byte
 	for part := range uint64(3) {
-		hash = binary.BigEndian.AppendUint64(hash, mix(uint64(file), part))
+		hash = binary.BigEndian.AppendUint64(hash, draw.Mix(uint64(file), part))
 	}
 	return gnutella.Result{
-		Index: uint32(file), Size: 2<<20 + uint32(mix(uint64(file))%(6<<20)), Name: []byte(fileName(file) + ".mp3"),
+		Index: uint32(file), Size: 2<<20 + uint32(draw.Mix(uint64(file))%(6<<20)), Name: []byte(fileName(file) + ".mp3"),
 		Extensions: base32.StdEncoding.AppendEncode([]byte("urn:sha1:"), hash[:20]),
 	}
 }

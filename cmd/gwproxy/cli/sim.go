@@ -17,7 +17,7 @@ func newSim() *cobra.Command {
 	for _, e := range sim.Experiments {
 		experiments = append(experiments, newExperiment(e))
 	}
-	return group("sim", "Run a paper's experiment, and print our figures beside its own", experiments...)
+	return group("sim", "Simulate a network, or run a paper's experiment and print our figures beside its own", experiments...)
 }
 
 func newExperiment(e sim.Experiment) *cobra.Command {

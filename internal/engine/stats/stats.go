@@ -142,7 +142,9 @@ func NewRun(label Label, c engine.Counters) Run {
 		},
 	}
 	if e := c.Estimate; e != nil {
-		r.EstimatedRecall, r.Checks.EstimatedLost, r.Checks.RecentRecall = new(engine.Recall(float64(c.Results), e.Lost)), e.Lost, &e.Recent
+		r.EstimatedRecall = c.EstimatedRecall()
+		r.Checks.EstimatedLost = e.Lost
+		r.Checks.RecentRecall = &e.Recent
 	}
 	if c.Target > 0 {
 		r.Checks.TargetRecall = &c.Target
