@@ -10,10 +10,11 @@ import (
 	"github.com/gwproxy/gwproxy/internal/view/chart"
 )
 
-// livingTrials are the safe profile's, in forward mode, on the living load.
+// livingTrials are the safe profile's on the living load. All but one are in forward mode.
 type livingTrials struct {
 	byPolicy []*trial
 	jump     *trial
+	both     *trial
 }
 
 func newLivingTrials(t *traffic) (l livingTrials) {
@@ -24,10 +25,12 @@ func newLivingTrials(t *traffic) (l livingTrials) {
 		l.byPolicy = append(l.byPolicy, with(name, 1))
 	}
 	l.jump = with(policies.Default, t.run.Parameters["jump"])
+	l.both = with(policies.Default, 1)
+	l.both.mode = engine.Both
 	return l
 }
 
-func (l livingTrials) all() []*trial { return append(slices.Clone(l.byPolicy), l.jump) }
+func (l livingTrials) all() []*trial { return append(slices.Clone(l.byPolicy), l.jump, l.both) }
 
 // best is the policy that cuts the most among those that keep the recall, or else the one
 // that keeps the most.
@@ -41,6 +44,7 @@ func (l livingTrials) best() *trial {
 
 func (l livingTrials) report(r *Run) {
 	figures := func(name, whose string, s span) {
+		r.share(name+"_bytes_saved", whose+": bytes of queries and hits saved", s.bytesSaved())
 		r.share(name+"_wan_query_cut", whose+": outbound queries cut", s.cut())
 		r.share(name+"_recall", whose+": recall", s.recall())
 		r.share(name+"_estimated_recall", whose+": the cache's estimate of it", s.estimatedRecall())
@@ -48,6 +52,7 @@ func (l livingTrials) report(r *Run) {
 	usual := l.byPolicy[slices.Index(policies.Names(), policies.Default)]
 	figures("default", "living load, the default policy", usual.measured())
 	figures("best", "living load, the best policy", l.best().measured())
+	figures("both", "living load, the default policy in both modes", l.both.measured())
 	for _, t := range l.byPolicy {
 		if t != usual {
 			figures("living_"+t.policy, "living load, "+t.policy, t.measured())

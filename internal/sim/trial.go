@@ -29,6 +29,7 @@ type reading struct {
 	stats.Run
 	at            time.Duration
 	results, kept uint64
+	wanBytes      int64 // without a cache
 }
 
 func minutes(m float64) time.Duration { return time.Duration(m * float64(time.Minute)) }
@@ -48,7 +49,7 @@ func (t *trial) play(r *Run, l load, share float64) {
 	}
 	read := func() {
 		results, kept := scorer.Results(0)
-		t.readings = append(t.readings, reading{scorer.Runs(now)[0], due(), results, kept})
+		t.readings = append(t.readings, reading{scorer.Runs(now)[0], due(), results, kept, scorer.WANBytes()})
 	}
 	l.play(share, wire{
 		open: func(link int, ends [2]engine.Endpoint, at time.Time) {
@@ -101,6 +102,11 @@ func (s span) missRatio() float64 {
 }
 
 func (s span) cut() float64 { return 1 - ratio(s.of(queriesOut), s.of(queriesRelayed)) }
+
+// bytesSaved returns the share of the queries' and hits' uncompressed bytes that stay off the WAN.
+func (s span) bytesSaved() float64 {
+	return ratio(float64(s.to.WANBytesSaved-s.from.WANBytesSaved), float64(s.to.wanBytes-s.from.wanBytes))
+}
 
 // recall is 1 where there was nothing to lose. A result can be kept in a later span than it
 // was found in.

@@ -139,6 +139,13 @@ func (s *Scorer) Results(run int) (really, kept uint64) {
 	return s.runs[run].results.real, s.runs[run].results.both
 }
 
+// WANBytes returns the uncompressed size of the queries and hits that really crossed.
+func (s *Scorer) WANBytes() int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.wanBytes
+}
+
 // Link is one link, as every run knows it.
 type Link struct {
 	scorer  *Scorer
