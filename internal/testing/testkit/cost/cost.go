@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// The allowances are far above what linear work takes, even under the race detector,
+// The allowances are far above what linear work takes,
 // and far below what quadratic work takes at this size.
 const (
 	stretchedSize = 64 << 10
@@ -32,7 +32,7 @@ func Check[T ~string | ~[]byte](t testing.TB, input T, parse func(T) (inflated i
 		for tries := 1; ; tries++ {
 			size := len(p)
 			took, allocated := measure(func() { size += parse(p) })
-			if took <= baseTime+time.Duration(size)*timeEach && allocated <= baseMemory+size*memoryEach {
+			if took <= slowdown*(baseTime+time.Duration(size)*timeEach) && allocated <= baseMemory+size*memoryEach {
 				break
 			}
 			if tries == 3 {
