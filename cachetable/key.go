@@ -14,6 +14,9 @@ type Neighbor struct {
 	Inside bool
 }
 
+// Relayed is the Hops of a key whose search began outside the gateway, whatever its real hops.
+const Relayed = 255
+
 // Key names a question put to one neighbor.
 type Key struct {
 	Text     []byte // folded
@@ -21,8 +24,9 @@ type Key struct {
 	Neighbor Neighbor
 	TTL      uint8
 
-	// These three are zero unless the key is strict, and Asker unless the
-	// neighbor is inside.
+	// These three are zero unless the key is strict. Hops can also be [Relayed]. Asker is set only
+	// if the answer depends on it: for an outside asker, and for an inside one that may itself have
+	// files that match the text.
 	Hops  uint8
 	Role  gnutella.Role
 	Asker netip.AddrPort

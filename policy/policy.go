@@ -32,8 +32,8 @@ import (
 )
 
 // Policy decides the fate of each cacheable query. It may also be an [Indexer],
-// a [Weigher], a [LinkWatcher], an [Eavesdropper], a [DownloadWatcher], a [Cooperator], a
-// [Gossiper] or [Local].
+// a [Weigher], a [LinkWatcher], an [Eavesdropper], a [DownloadWatcher], a [Cooperator] or a
+// [Gossiper].
 type Policy interface {
 	// Decide must not keep q or cache after it returns. It may set q.Key.Edition,
 	// q.Wait and q.KeepTTL.
@@ -124,7 +124,7 @@ type Cache interface {
 	// long as that shows them to keep the recall.
 	Guess(Answer)
 	// CameFrom reports whether a neighbor has sent this query across the gateway. The asker
-	// then has no copy for it. A [Local] policy can ask only about the query's own neighbor.
+	// then has no copy for it.
 	CameFrom(neighbor cachetable.Neighbor) bool
 	// AllowsSilence reports whether this query may be answered with no hits.
 	AllowsSilence() bool
@@ -173,8 +173,10 @@ type DownloadWatcher interface {
 	DownloadFailed(provider netip.AddrPort, now time.Time)
 }
 
-// Local is a policy that decides by the entries of the query's own neighbor alone,
-// and watches nothing else. The engine can then split its neighbors among cores.
+// Local is a policy that decides by the entries of the query's own neighbor alone.
+//
+// Deprecated: The engine decides for all the copies of a search together, so it no longer splits
+// its neighbors among forks of the policy. It never calls Fork.
 type Local interface {
 	// Fork returns an empty policy like this one, for some of the neighbors.
 	Fork() Policy

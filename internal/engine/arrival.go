@@ -2,10 +2,11 @@ package engine
 
 import (
 	"hash/maphash"
-	"slices"
 	"time"
 
+	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/internal/engine/searches"
 )
 
 // Arrival is a frame that has reached the gateway.
@@ -40,7 +41,7 @@ const (
 )
 
 // A Result names one file at one provider, however hits group or describe it.
-type Result uint64
+type Result = searches.Result
 
 var resultSeed = maphash.MakeSeed()
 
@@ -73,24 +74,11 @@ func appendResults(dst []Result, hit gnutella.Hit) []Result {
 	return dst
 }
 
-// results is a sorted set.
-type results []Result
-
-func (set results) with(more []Result) results {
-	for _, r := range more {
-		if at, found := slices.BinarySearch(set, r); !found {
-			set = slices.Insert(set, at, r)
-		}
+// resultsOf returns the results of a cached hit. They are valid until the next call.
+func (e *Engine) resultsOf(hit cachetable.Hit) []Result {
+	e.results = e.results[:0]
+	if parsed, err := gnutella.ParseHit(hit.Payload); err == nil {
+		e.results = appendResults(e.results, parsed)
 	}
-	return set
-}
-
-// lacks counts those of some results that are not in the set.
-func (set results) lacks(some []Result) (n int) {
-	for _, r := range some {
-		if _, found := slices.BinarySearch(set, r); !found {
-			n++
-		}
-	}
-	return n
+	return e.results
 }

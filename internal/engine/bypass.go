@@ -26,8 +26,3 @@ func bypassFor(err error) Outcome {
 func isLastHop(in *Arrival) bool {
 	return in.Frame.TTL() == 0 || in.Frame.TTL() == 1 && in.From == Outside
 }
-
-func (l *Link) unready(in *Arrival) bool {
-	asker, neighbor := &l.ends[in.From], &l.ends[in.From.Other()]
-	return asker.gone || neighbor.gone || neighbor.unheard || !l.routesSteady(neighbor, in.At)
-}

@@ -67,5 +67,3 @@ func (inTurn) Decide(q *policy.Query, cache policy.Cache) policy.Action {
 	}
 	return gateway.Policy{}.Decide(q, cache)
 }
-
-func (p inTurn) Fork() policy.Policy { return p }

@@ -2,8 +2,11 @@ package engine
 
 import (
 	"math"
+	"net/netip"
 
 	"github.com/gwproxy/gwproxy/cachetable"
+	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/internal/engine/recall"
 )
 
 // Outcome is what the cache made of a query.
@@ -14,9 +17,9 @@ const (
 	Unseen    Outcome = iota // not a query, or not in a cached direction
 	CacheHit                 // answered from the cache
 	Miss                     // forwarded for want of an answer
-	Duplicate                // dropped: the cache had answered its MUID
+	Duplicate                // dropped: the cache or the neighbor has had its MUID
 	Withheld                 // dropped by the policy's routing
-	Joined                   // answered from the cache while that answer is still coming
+	Joined                   // waiting for an answer that is still coming, and counted again by what becomes of it
 	Rechecked                // answered from the cache, and forwarded too
 	Held                     // kept back by the policy, and counted again by what then becomes of it
 
@@ -39,7 +42,9 @@ func (o Outcome) String() string {
 // Saved reports whether the cache answered in place of the neighbor.
 func (o Outcome) Saved() bool { return o == CacheHit || o == Joined }
 
-func (o Outcome) forwarded() bool { return !o.Saved() && o != Duplicate && o != Withheld && o != Held }
+func (o Outcome) isForwarded() bool {
+	return !o.Saved() && o != Duplicate && o != Withheld && o != Held
+}
 
 // Flow counts one kind of message by the [Side] that it came from or went to.
 type Flow struct{ From, To [2]uint64 }
@@ -54,59 +59,35 @@ type Counters struct {
 	RelaysSpared uint64
 	// Unshared counts answers that found the queue for the fleet full.
 	Unshared uint64
-	// Released counts joined queries that went out after all.
+	// Released counts the queries that followed another search, and went out after all.
 	Released uint64
-	// Undecided counts those that joined an unconfirmed silence and have had nothing from the
-	// cache, and JoinedInVain those of them that never will.
-	Undecided, JoinedInVain uint64
 	// Comparisons counts the cache's answers that were set against the network's, and
 	// Disagreements those that lacked a result.
 	Comparisons, Disagreements uint64
 	// Results counts those that askers got in a cached direction.
 	Results uint64
 	// Estimate is nil while there is none. Target is the recall to be kept, or 0.
-	Estimate *Estimate
+	Estimate *recall.Estimate
 	Target   float64
 	Usage    cachetable.Usage
 	Left     [cachetable.Removed + 1]uint64
+	// Distrusted lists the neighbors whose answers are not cached, since they are new every time.
+	Distrusted []netip.AddrPort
 }
 
 // CacheHits returns how many queries the cache has answered in place of the neighbor.
-func (c *Counters) CacheHits() uint64 { return c.Outcomes[CacheHit] + c.Outcomes[Joined] - c.Undecided }
+func (c *Counters) CacheHits() uint64 { return c.Outcomes[CacheHit] }
 
-// EstimatedRecall returns the cache's own estimate since the start, or nil while it has none.
+// Misses returns how many it has considered, and forwarded.
+func (c *Counters) Misses() uint64 { return c.Outcomes[Miss] + c.Outcomes[Rechecked] }
+
+// EstimatedRecall returns the cache's estimate of the share of results that it has kept, or nil if
+// it has none.
 func (c *Counters) EstimatedRecall() *float64 {
 	if c.Estimate == nil {
 		return nil
 	}
-	return new(Recall(float64(c.Results), c.Estimate.Lost))
-}
-
-// Misses returns how many it has considered, and forwarded.
-func (c *Counters) Misses() uint64 { return c.Outcomes[Miss] + c.Outcomes[Rechecked] + c.JoinedInVain }
-
-func (c *Counters) add(other *Counters) {
-	sum := func(into, more []uint64) {
-		for i, n := range more {
-			into[i] += n
-		}
-	}
-	sum(c.Queries.From[:], other.Queries.From[:])
-	sum(c.Queries.To[:], other.Queries.To[:])
-	sum(c.Hits.From[:], other.Hits.From[:])
-	sum(c.Hits.To[:], other.Hits.To[:])
-	sum(c.Outcomes[:], other.Outcomes[:])
-	sum(c.Left[:], other.Left[:])
-	c.WANBytesSaved += other.WANBytesSaved
-	c.RelaysSpared += other.RelaysSpared
-	c.Unshared += other.Unshared
-	c.Undecided += other.Undecided
-	c.JoinedInVain += other.JoinedInVain
-	c.Released += other.Released
-	c.Comparisons += other.Comparisons
-	c.Disagreements += other.Disagreements
-	c.Results += other.Results
-	c.Usage = cachetable.Usage{Entries: c.Usage.Entries + other.Usage.Entries, Hits: c.Usage.Hits + other.Usage.Hits, Bytes: c.Usage.Bytes + other.Usage.Bytes}
+	return new(c.Estimate.Total.Recall())
 }
 
 // A relayCost is, in reverse mode, what relaying a query put on the WAN: its frames' size, and
@@ -116,33 +97,59 @@ type relayCost struct{ bytes, price uint32 }
 // chargeWAN notes a frame that crossed the WAN because the inside servent is
 // relaying a query. Answering that query from the cache will save as much.
 func (l *Link) chargeWAN(in *Arrival) {
-	m := l.missOf(Inside, in)
-	if m == nil {
+	record := l.inflightAt(Inside, in)
+	if record == nil {
 		return
 	}
 	sum := func(a, b uint32) uint32 { return a + min(b, math.MaxUint32-a) }
-	m.relays = relayCost{sum(m.relays.bytes, uint32(len(in.Frame))), sum(m.relays.price, in.Price)}
-	if en := l.ends[Inside].shard.table.Resolve(m.entry, in.At); en != nil && (m.isSource || empty(en)) {
-		en.State.relays = m.relays
+	record.relays = relayCost{sum(record.relays.bytes, uint32(len(in.Frame))), sum(record.relays.price, in.Price)}
+	if en := l.engine.filledEntry(record, in.At); en != nil {
+		en.State.relays = record.relays
 	}
 }
 
-// count notes what has become of a query, once that is settled.
-func (l *Link) count(in *Arrival, v *Verdict) {
-	to := in.From.Other()
-	if v.Outcome == Held {
-		return
+// savedByReply returns what a reply keeps off the WAN, besides the query. For an inside asker that
+// is the hits. For an outside one it is what relaying the query would cost.
+func (q *query) savedByReply() (saved relayCost) {
+	if q.in.From == Outside {
+		return q.reply.parts[0].entry.State.relays
 	}
-	if v.Outcome != Unseen {
-		l.home.counters.Outcomes[v.Outcome]++
+	for _, p := range q.reply.parts {
+		for _, hit := range p.hits {
+			if fastEnough(hit.Payload, q.minSpeed) {
+				saved.bytes += uint32(gnutella.HeaderSize + len(hit.Payload))
+			}
+		}
+	}
+	return saved
+}
+
+// count notes what has become of a query. Unseen is for one that has been counted as a cache hit,
+// and has gone out after all.
+func (q *query) count(outcome Outcome) {
+	if outcome != Unseen {
+		q.engine.counters.Outcomes[outcome]++
 	}
 	switch {
-	case v.Forward != nil:
-		l.home.counters.Queries.To[to]++
-		if to == Outside {
-			l.chargeWAN(in)
-		}
-	case to == Outside:
-		l.home.counters.WANBytesSaved += uint64(len(in.Frame))
+	case outcome.isForwarded():
+		q.link.countForwarded(&q.in)
+	case !q.delayed:
+		q.engine.countSaved(&q.in, q.saved)
+	}
+}
+
+func (l *Link) countForwarded(in *Arrival) {
+	l.engine.counters.Queries.To[in.From.Other()]++
+	if in.From == Inside {
+		l.chargeWAN(in)
+	}
+}
+
+// countSaved is for a query that will not go out, and what its reply has saved.
+func (e *Engine) countSaved(in *Arrival, saved relayCost) {
+	e.counters.WANBytesSaved += uint64(saved.bytes)
+	e.counters.RelaysSpared += uint64(saved.price)
+	if in.From == Inside {
+		e.counters.WANBytesSaved += uint64(len(in.Frame))
 	}
 }

@@ -1,8 +1,13 @@
-// Package engine makes every caching decision. It is told of links and of the
-// frames that arrive on them, and says what to pass, drop, rewrite and reply.
+// Package engine makes every caching decision. It is told of links and of the frames that arrive
+// on them, and says what to pass, drop, rewrite and reply.
 //
-// It does no I/O, starts no goroutine and never reads the clock, so that live
-// sockets, a capture and a simulation all get the same decisions.
+// It does no I/O, starts no goroutine and never reads the clock, so that live sockets, a capture
+// and a simulation all get the same decisions.
+//
+// query.go is the way of a query through the engine, and hit.go the way of a hit. The network
+// answers a search as a whole, so the entries that one search fills form an answer set, which is
+// served, rechecked and removed as a whole: answerset.go explains that. Package searches remembers
+// each search's copies, and package recall decides how long answers can be trusted.
 package engine
 
 import (
@@ -10,14 +15,17 @@ import (
 	"hash/maphash"
 	"math"
 	"net/netip"
+	"runtime"
 	"runtime/debug"
 	"sync"
-	"sync/atomic"
 	"time"
 
-	lru "github.com/hashicorp/golang-lru/v2"
+	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"github.com/gwproxy/gwproxy/cachetable"
+	"github.com/gwproxy/gwproxy/cmt"
+	"github.com/gwproxy/gwproxy/internal/engine/recall"
+	"github.com/gwproxy/gwproxy/internal/engine/searches"
 	"github.com/gwproxy/gwproxy/policy"
 )
 
@@ -28,98 +36,160 @@ type Config struct {
 	Policy policy.Policy
 	// Inside is the inside networks, where they are known.
 	Inside []netip.Prefix
-	// Parallel splits the neighbors among shards with locks of their own, if the
-	// policy is [policy.Local]. They share the same limits.
-	Parallel bool
 	// Sharing keeps settled answers for [Engine.Harvest].
 	Sharing bool
 	// Relay, unless nil, reaches the neighbors of other gateways.
 	Relay Relay
-	// CallerTidies leaves it to the driver to call [Link.Tidy], outside a lock of its own.
-	CallerTidies bool
-	// Panicked, unless nil, is told when the policy panics outside a decision, and the
-	// engine carries on. It is called under a lock.
+	// ManualCleanup leaves it to the driver to call [Link.Cleanup], outside a lock of its own.
+	ManualCleanup bool
+	// Panicked, unless nil, is told when the policy panics outside a decision, and the engine
+	// carries on. It is called under the engine's lock.
 	Panicked func(error)
 }
 
 // Engine is one cache. It is safe for concurrent use.
 type Engine struct {
-	mode         Mode
-	rules        Rules               // changed only with every shard locked
-	watcher      policy.LinkWatcher  // nil unless the policy is one
-	eavesdropper policy.Eavesdropper // likewise
-	relay        Relay               // nil unless the policy takes other neighbors' answers from a fleet
-	seed         maphash.Seed
-	inside       []netip.Prefix
-	callerTidies bool
-	panicked     func(error)
+	// These never change.
+	mode          Mode
+	inside        []netip.Prefix
+	seed          maphash.Seed
+	sharing       bool
+	manualCleanup bool
+	panicked      func(error)
+	relay         Relay // nil unless the policy takes other neighbors' answers from a fleet
 
-	shards    []*shard
-	bySide    [2][]*shard
-	budget    budget
-	ledger    *ledger                 // nil unless the cache checks itself
-	siblings  *muidLog                // who has answered each MUID; nil unless the rules ask
-	answered  atomic.Pointer[muidLog] // who has had a hit; nil until a query is held
-	heldBytes atomic.Int64
-	// forgotten is when neighbors were last purged, or nil unless sharing.
-	forgotten *lru.Cache[cachetable.Neighbor, time.Time]
+	// The policy is called with mu held. Its optional interfaces are nil unless it has them.
+	policy       policy.Policy
+	indexer      policy.Indexer
+	weigher      policy.Weigher
+	watcher      policy.LinkWatcher
+	eavesdropper policy.Eavesdropper
 
-	mu       sync.Mutex // taken last
-	peers    map[cachetable.Neighbor]*peer
-	links    map[uint32]*Link
-	linked   map[pair]int // links that neither end has left
-	lastLink uint32
-	// elsewhere has the QRP tables' digests of those with links in earlier processes.
-	elsewhere map[cachetable.Neighbor]uint64
+	// mu guards all that follows, and the state of the links. It is held only for a bounded time: a
+	// frame is parsed before it is taken, and work that grows with the cache is done in batches.
+	mu sync.Mutex
+	// Of the rules, only the limits and Settle change, so the others can be read without mu.
+	rules    Rules
+	table    *cachetable.Table[entryState]
+	inflight *cmt.Table[inflightQuery]
+	searches *searches.Table
+	peers    registry
+	counters Counters
+
+	// controllers is indexed by the side on which a search began, since the searchers on each
+	// side are owed the recall. They are nil unless the cache checks itself.
+	controllers [2]*recall.Controller
+	recentTexts *recentTexts // nil unless the rules have rechecks
+	loops       loopDetector
+
+	lastSet    uint32       // the number of the latest answer set
+	brokenSets []*answerSet // retired, with members that are still to be removed
+	delayed    delayedQueries
+	pushRoutes *pushRoutes // nil until another neighbor's hit is served
+
+	exports []export // entries for the fleet that are waiting to settle
+	// tombstones has when neighbors were last purged. It is nil unless the engine is sharing.
+	tombstones *simplelru.LRU[cachetable.Neighbor, time.Time]
+
+	// These are reused, so that deciding allocates nothing.
+	query   query
+	parser  parser   // for queries that have been delayed
+	results []Result // of one cached hit
+	frame   []byte   // one frame for a SendFunc
 }
 
 // New returns an engine with an empty cache.
 func New(c Config) *Engine {
 	e := &Engine{
-		mode: c.Mode, rules: c.Rules, seed: maphash.MakeSeed(), callerTidies: c.CallerTidies, panicked: c.Panicked,
-		peers: map[cachetable.Neighbor]*peer{}, links: map[uint32]*Link{}, linked: map[pair]int{}, inside: c.Inside,
+		mode: c.Mode, rules: c.Rules, policy: c.Policy, inside: c.Inside, seed: maphash.MakeSeed(),
+		sharing: c.Sharing, manualCleanup: c.ManualCleanup, panicked: c.Panicked,
+		searches: searches.NewTable(c.Rules.Misses), peers: newRegistry(),
 	}
+	e.table = cachetable.New(c.Rules.Limits, e.entryLeft)
+	e.inflight = cmt.New(c.Rules.Misses, inflightAge, func(lost inflightQuery, now time.Time) { e.abortPendingFill(&lost, now) })
+
+	e.indexer, _ = c.Policy.(policy.Indexer)
+	e.weigher, _ = c.Policy.(policy.Weigher)
 	e.watcher, _ = c.Policy.(policy.LinkWatcher)
 	e.eavesdropper, _ = c.Policy.(policy.Eavesdropper)
-	if _, ok := c.Policy.(policy.Cooperator); ok && c.Rules.RoutePush {
+	if _, cooperates := c.Policy.(policy.Cooperator); cooperates && c.Rules.RoutePush {
 		e.relay = c.Relay
 	}
+
 	if c.Sharing {
-		e.forgotten, _ = lru.New[cachetable.Neighbor, time.Time](maxForgotten)
+		e.tombstones, _ = simplelru.NewLRU[cachetable.Neighbor, time.Time](maxTombstones, nil) // The size is positive.
 	}
-	if c.Rules.Rechecks || c.Rules.Recall > 0 {
-		e.ledger = newLedger()
+	if c.Rules.checksItself() {
+		e.controllers = [2]*recall.Controller{recall.NewController(), recall.NewController()}
+		e.table.KeepOutlived(keepForComparison)
 	}
-	if c.Rules.Siblings {
-		e.siblings = newMUIDLog(c.Rules.Misses/2, siblingAge)
+	if c.Rules.Rechecks {
+		e.recentTexts = new(recentTexts)
 	}
-	e.makeShards(c)
 	return e
 }
 
-// name is a neighbor's, in the miss table and among the shards.
-func (e *Engine) name(n cachetable.Neighbor) uint64 { return maphash.Comparable(e.seed, n) }
+// hashOf returns the number that stands for a servent in the engine's tables.
+func (e *Engine) hashOf(n cachetable.Neighbor) uint64 { return maphash.Comparable(e.seed, n) }
+
+// unlock brings the tables back within their limits, and releases the engine's lock.
+func (e *Engine) unlock() {
+	defer e.mu.Unlock()
+	e.removeBrokenSets()
+	e.searches.Trim()
+	if e.weigher != nil {
+		e.guard(func() { e.table.Reserve(e.weigher.Standing()) })
+	}
+}
+
+func (e *Engine) locked(do func()) {
+	e.mu.Lock()
+	defer e.unlock()
+	do()
+}
+
+// inBatches runs a step under the lock for as long as there is more to do, and lets other
+// goroutines have the lock in between.
+func (e *Engine) inBatches(step func() (more bool)) {
+	for {
+		var more bool
+		e.locked(func() { more = step() })
+		if !more {
+			return
+		}
+		yield()
+	}
+}
+
+// yield goes between two batches. Without it, the goroutine that the unlock has woken would find
+// the lock taken again.
+func yield() { runtime.Gosched() }
 
 // Limits returns those in force.
 func (e *Engine) Limits() cachetable.Limits {
-	e.shards[0].mu.Lock()
-	defer e.shards[0].mu.Unlock()
+	e.mu.Lock()
+	defer e.mu.Unlock()
 	return e.rules.Limits
 }
 
+// Lifetime returns how long an answer is served.
+func (e *Engine) Lifetime() time.Duration { return e.Limits().Lifetime }
+
 // Counters returns what the engine has done so far. It first frees what has expired.
-func (e *Engine) Counters(now time.Time) (total Counters) {
-	for _, s := range e.shards {
-		s.inSlices(func() bool { return s.table.ExpireSome(now) || s.misses.Expire(now, cachetable.SliceWork) })
-	}
-	e.eachShard(func(s *shard) {
-		s.counters.Usage = s.table.Usage()
-		total.add(&s.counters)
-		total.Target = e.rules.Recall
+func (e *Engine) Counters(now time.Time) Counters {
+	e.inBatches(func() bool {
+		const work = cachetable.SliceWork
+		return e.table.ExpireSome(now) || len(e.brokenSets) > 0 || e.inflight.Expire(now, work) || e.searches.Expire(now, work)
 	})
-	// A withheld query is never compared with anything.
-	if total.Outcomes[Withheld] == 0 {
-		total.Estimate = e.estimate()
+	e.mu.Lock()
+	defer e.unlock()
+	total := e.counters
+	total.Usage = e.table.Usage()
+	total.Target = e.rules.Recall
+	total.Distrusted = e.peers.distrusted(now)
+	// A withheld query is never compared with anything, so its loss cannot be estimated.
+	if e.rules.checksItself() && total.Outcomes[Withheld] == 0 {
+		total.Estimate = recall.EstimateOf(e.controllers[:]...)
 	}
 	return total
 }
@@ -127,45 +197,39 @@ func (e *Engine) Counters(now time.Time) (total Counters) {
 // AdvanceEvery is how often a driver calls [Engine.Advance].
 const AdvanceEvery = 100 * time.Millisecond
 
-// Advance does what time alone makes due: it ends waits, sends the queries that are to go
-// out after all, and reviews the evidence.
+// Advance does what time alone makes due: it resumes the queries whose wait is over, and updates
+// the recall controllers.
 func (e *Engine) Advance(now time.Time) {
-	for _, s := range e.shards {
-		s.inSlices(func() bool { return s.seeToJoiners(now) })
-		s.wakeHeld(now)
-	}
-	e.keepBudget(now)
-	e.review(now)
+	e.inBatches(func() (more bool) {
+		if e.rules.checksItself() {
+			for _, c := range e.controllers {
+				c.Update(now, e.rules.Recall)
+			}
+		}
+		return e.resumeDue(now) || len(e.brokenSets) > 0
+	})
 }
 
-// Ping returns once it has had each of the engine's locks.
-func (e *Engine) Ping() { e.eachShard(func(*shard) {}) }
+// Ping returns once it has had the engine's lock.
+func (e *Engine) Ping() { e.locked(func() {}) }
 
-// Retune changes the cache's limits and settling time, and keeps the entries that fit. It
-// lowers a limit in steps, so that no link meets all the evictions.
+// Retune changes the cache's limits and settling time, and keeps the entries that fit. It lowers a
+// limit in steps, so that no link waits for all the evictions.
 func (e *Engine) Retune(limits cachetable.Limits, settle time.Duration) {
 	const hitsEach, bytesEach = cachetable.SliceWork, 512 * cachetable.SliceWork
-	for step := (cachetable.Limits{Hits: math.MaxInt, Bytes: math.MaxInt}); step != limits; {
-		var hits, bytes int
-		for _, s := range e.shards {
-			s.mu.Lock()
-			hits, bytes = hits+s.table.Usage().Hits, bytes+s.table.Usage().Bytes
-		}
-		hits, bytes = min(hits, step.Hits)-hitsEach, min(bytes, step.Bytes)-bytesEach
+	step := cachetable.Limits{Hits: math.MaxInt, Bytes: math.MaxInt}
+	e.inBatches(func() (more bool) {
+		usage := e.table.Usage()
+		hits := min(usage.Hits, step.Hits) - hitsEach
+		bytes := min(usage.Bytes, step.Bytes) - bytesEach
 		step = limits
-		step.Hits, step.Bytes = max(limits.Hits, hits), max(limits.Bytes, bytes)
-		e.rules.Limits, e.rules.Settle = step, settle
-		e.budget.setLimits(step)
-		for _, s := range e.shards {
-			s.table.SetLimits(step)
-			s.stateClaims()
-			s.unlock()
-		}
-		noClock := time.Unix(0, 0) // at which nothing has expired
-		e.keepRoom(hitRoom, noClock)
-		e.keepRoom(byteRoom, noClock)
-		letOthersIn()
-	}
+		step.Hits = max(limits.Hits, hits)
+		step.Bytes = max(limits.Bytes, bytes)
+		e.rules.Limits = step
+		e.rules.Settle = settle
+		e.table.SetLimits(step)
+		return step != limits
+	})
 }
 
 // guard runs a call of the policy that no link is to blame for.
@@ -180,10 +244,10 @@ func (e *Engine) guard(call func()) {
 	call()
 }
 
-// DownloadFailed tells the policy of a provider that could not be reached, or that
-// no longer has a file.
+// DownloadFailed tells the policy of a provider that could not be reached, or that no longer has
+// a file.
 func (e *Engine) DownloadFailed(provider netip.AddrPort, now time.Time) {
-	if watcher, ok := e.shards[0].policy.(policy.DownloadWatcher); ok {
-		e.eachShard(func(*shard) { e.guard(func() { watcher.DownloadFailed(provider, now) }) })
+	if watcher, ok := e.policy.(policy.DownloadWatcher); ok {
+		e.locked(func() { e.guard(func() { watcher.DownloadFailed(provider, now) }) })
 	}
 }

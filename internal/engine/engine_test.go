@@ -43,7 +43,7 @@ func newEngine(mode Mode, change func(*Rules)) *Engine {
 	if change != nil {
 		change(&rules)
 	}
-	return New(Config{Mode: mode, Rules: rules, Policy: gateway.Policy{}, Parallel: true})
+	return New(Config{Mode: mode, Rules: rules, Policy: gateway.Policy{}})
 }
 
 func (r *rig) send(from Side, f gnutella.Frame, muid uint64) Verdict {
@@ -83,13 +83,14 @@ func TestPassingAndServingAllocateNothing(t *testing.T) {
 
 	muid := uint64(0)
 	round := func() {
-		muid += 2
+		muid += 3
+		Expect([]Coming{{r.Link, Inside, known}, {r.Link, Outside, hit}})
 		r.send(Inside, ping, muid)
 		r.send(Inside, outOfBand, muid)
-		r.send(Outside, known, muid)
 		r.send(Outside, hit, muid)
-		r.send(Inside, hit, muid)
-		if v := r.send(Inside, known, muid+1); len(v.Reply) == 0 {
+		r.send(Outside, known, muid+1)
+		r.send(Inside, hit, muid+1)
+		if v := r.send(Inside, known, muid+2); len(v.Reply) == 0 {
 			t.Fatalf("got %v", v.Outcome)
 		}
 	}
@@ -112,12 +113,12 @@ func TestEndlessDistinctQueriesStayWithinEveryBound(t *testing.T) {
 		}
 	}
 	u := e.Counters(r.now).Usage
-	if u.Bytes > budget || u.Bytes < budget*9/10 || r.home.misses.Len() > misses {
-		t.Errorf("usage %+v, %d misses", u, r.home.misses.Len())
+	if u.Bytes > budget || u.Bytes < budget*9/10 || e.inflight.Len() > misses {
+		t.Errorf("usage %+v, %d misses", u, e.inflight.Len())
 	}
 	r.Close(r.now)
-	if u := e.Counters(r.now).Usage; u.Bytes != 0 || len(e.peers) > 0 || len(e.links) > 0 || len(e.linked) > 0 {
-		t.Errorf("after closing: %+v, %d peers, %d links", u, len(e.peers), len(e.links))
+	if u := e.Counters(r.now).Usage; u.Bytes != 0 || len(e.peers.byID) > 0 || len(e.peers.links) > 0 || len(e.peers.linked) > 0 {
+		t.Errorf("after closing: %+v, %d peers, %d links", u, len(e.peers.byID), len(e.peers.links))
 	}
 }
 
@@ -159,7 +160,7 @@ func FuzzEngine(f *testing.F) {
 func playStream(t *testing.T, stream []byte, safe bool, lookEvery int) {
 	rules := must(Profile(map[bool]string{true: "safe", false: "paper"}[safe]))
 	rules.Bytes, rules.Misses = 4000, 4
-	e := New(Config{Mode: Both, Rules: rules, Policy: gateway.Policy{}, Parallel: safe})
+	e := New(Config{Mode: Both, Rules: rules, Policy: gateway.Policy{}})
 	r, frames, played := newRig(e, 1), gnutella.NewReader(bytes.NewReader(stream), true), 0
 	for piece, err := frames.Next(); err == nil; piece, err = frames.Next() {
 		f := piece.Frame()
@@ -193,20 +194,6 @@ func TestSilenceIsChargedAtMost200Bytes(t *testing.T) {
 	}
 }
 
-func TestMUIDsThatCountHaveLineagesOfTheirOwn(t *testing.T) {
-	seen := map[lineage]gnutella.MUID{0: {}}
-	for at := range 15 {
-		for n := range 1 << 12 {
-			var muid gnutella.MUID
-			binary.LittleEndian.PutUint16(muid[at:], uint16(n))
-			if other, ok := seen[lineageOf(muid)]; ok && other != muid {
-				t.Fatalf("%x and %x", muid, other)
-			}
-			seen[lineageOf(muid)] = muid
-		}
-	}
-}
-
 func BenchmarkPass(b *testing.B) {
 	r, hit := newRig(newEngine(Forward, nil), 1), someHit()
 	b.ReportAllocs()
@@ -228,7 +215,7 @@ func BenchmarkMiss(b *testing.B) {
 // in turn, and asks a few questions on each.
 func BenchmarkCacheHit(b *testing.B) {
 	const links, entries, turn = 100, 3500, 100
-	e := newEngine(Forward, func(r *Rules) { r.Bytes, r.Misses = 1<<30, 1<<21 })
+	e := newEngine(Forward, func(r *Rules) { r.Bytes, r.Misses, r.Without = 1<<30, 1<<21, Doubts })
 	queries := make([]gnutella.Frame, entries)
 	for n := range queries {
 		queries[n] = queryFor(fmt.Sprintf("%08d", n))
@@ -263,7 +250,7 @@ func BenchmarkCacheHit(b *testing.B) {
 	})
 }
 
-func TestShardsShareOneBudgetAndOneOrder(t *testing.T) {
+func TestLinksShareOneBudgetAndOneOrder(t *testing.T) {
 	const links, budget = 40, 200_000
 	e := newEngine(Both, func(r *Rules) { r.Bytes, r.Settle, r.FairShares = budget, 0, false })
 	kept, hit := newRig(e, links), someHit()

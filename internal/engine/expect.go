@@ -17,8 +17,8 @@ type Coming struct {
 }
 
 // Expect readies the tables for some frames, and decides nothing. Most of a query's cost is waiting
-// for memory, and these then wait together. The frames must be one link's, or those of an engine
-// that is not parallel, and the caller the one that will handle them.
+// for memory, and these then wait together. The frames must be for one engine, and the caller the
+// one that will handle them.
 func Expect(coming []Coming) {
 	if len(coming) == 0 {
 		return
@@ -28,17 +28,28 @@ func Expect(coming []Coming) {
 	for i, c := range coming {
 		keys[i].read(c)
 	}
-	l := coming[0].Link
-	l.lock()
-	defer l.release()
+	e := coming[0].Link.engine
+	e.mu.Lock()
+	defer e.mu.Unlock()
 	for i, c := range coming {
-		if c.Link.expectMUID(c.Frame); keys[i].ok {
-			c.Link.ends[c.From.Other()].shard.table.Expect(keys[i].key())
+		c.Link.expectMUID(c.Frame)
+		if keys[i].ok {
+			e.table.Expect(c.Link.likelyScope(keys[i].key(), c.From))
 		}
 	}
-	if l.home.prefetch(); l.second != nil {
-		l.second.prefetch()
+	e.prefetch()
+}
+
+// likelyScope guesses what scopeKey will make of a key, without waiting for the key's search.
+func (l *Link) likelyScope(key cachetable.Key, from Side) cachetable.Key {
+	rules := &l.engine.rules
+	if rules.WholeSearches && (from == Outside || key.Hops > 1) {
+		key.Hops = cachetable.Relayed
 	}
+	if rules.StrictKey && from == Outside {
+		key.Asker = l.ends[from].ID.Addr
+	}
+	return key
 }
 
 // An expectedKey outlasts the asker's scratch space. A long one is not worth the room.
@@ -54,8 +65,9 @@ func (k *expectedKey) read(c Coming) {
 	if c.Frame.Type() != gnutella.TypeQuery || len(c.Frame) > longest || !c.Link.engine.mode.Caches(c.From) {
 		return
 	}
-	q, bypass := c.Link.read(&Arrival{From: c.From, Frame: c.Frame})
-	if k.ok = bypass == Unseen && len(q.key.Text)+len(q.key.Variant) <= len(k.room); k.ok {
+	q := c.Link.ends[c.From].parser.parse(c.Link, &Arrival{From: c.From, Frame: c.Frame})
+	k.ok = q.bypass == Unseen && len(q.key.Text)+len(q.key.Variant) <= len(k.room)
+	if k.ok {
 		k.rest, k.text = q.key, copy(k.room[:], q.key.Text)
 		k.variant = copy(k.room[k.text:], q.key.Variant)
 	}
@@ -68,23 +80,25 @@ func (k *expectedKey) key() cachetable.Key {
 }
 
 func (l *Link) expectMUID(f gnutella.Frame) {
+	e := l.engine
+	e.searches.Prefetch(f.MUID())
 	for side := range l.ends {
-		if n := &l.ends[side]; l.engine.mode.Caches(Side(side).Other()) {
-			n.shard.misses.Prefetch(n.missKey(f.MUID()))
+		if e.mode.Caches(Side(side).Other()) {
+			e.inflight.Prefetch(l.ends[side].inflightKey(f.MUID()))
 		}
 	}
 }
 
-func (s *shard) prefetch() {
+func (e *Engine) prefetch() {
 	var room [Lookahead]*entry
-	likely := s.table.Prefetch(room[:0])
+	likely := e.table.Prefetch(room[:0])
 	for _, en := range likely {
-		prefetch.All(en.State.notes)
-		s.engine.expectSiblings(en)
+		prefetch.All(en.State.extra)
+		prefetch.All(en.State.set)
 	}
 	for _, en := range likely {
-		if n := en.State.notes; n != nil {
-			prefetch.Slice(n.askers)
+		if x := en.State.extra; x != nil {
+			prefetch.Slice(x.followers.all[max(len(x.followers.all)-rememberedMUIDs, 0):])
 		}
 	}
 }

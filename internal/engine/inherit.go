@@ -18,6 +18,7 @@ func (r Rules) Realm() string { return fmt.Sprint(r.StrictKey, r.ConfirmSilence,
 // Copied is an answer for the next engine.
 type Copied struct {
 	Shared
+	// Siblings are the other neighbors that answered the same search.
 	Siblings []cachetable.Neighbor
 }
 
@@ -25,33 +26,28 @@ type Copied struct {
 func (e *Engine) Copy(now time.Time, visit func([]Copied) (more bool)) {
 	named := map[uint64]cachetable.Neighbor{}
 	for _, l := range e.Linked() {
-		named[e.name(l.Neighbor)] = l.Neighbor
+		named[e.hashOf(l.Neighbor)] = l.Neighbor
 	}
-	for _, s := range e.shards {
-		for from, first := 0, true; first || from != 0; first = false {
-			var batch []Copied
-			s.locked(func() {
-				from = s.table.Scan(from, now, func(en *entry) {
-					if c, ok := s.copyOf(en, named, now); ok {
-						batch = append(batch, c)
-					}
-				})
-			})
-			if len(batch) > 0 && !visit(batch) {
-				return
-			}
-			letOthersIn()
+	var batch []Copied
+	collect := func(en *entry) {
+		if c, ok := e.copyOf(en, named, now); ok {
+			batch = append(batch, c)
 		}
 	}
+	e.scan(now, collect, func() (more bool) {
+		some := batch
+		batch = nil
+		return len(some) == 0 || visit(some)
+	})
 }
 
-func (s *shard) copyOf(en *entry, named map[uint64]cachetable.Neighbor, now time.Time) (c Copied, ok bool) {
-	if !s.engine.shareable(en, now) || ageOf(en, now) >= s.engine.rules.Lifetime {
+func (e *Engine) copyOf(en *entry, named map[uint64]cachetable.Neighbor, now time.Time) (c Copied, ok bool) {
+	if !e.isShareable(en, now) || ageOf(en, now) >= e.rules.Lifetime {
 		return c, false
 	}
-	for _, name := range s.siblingsOf(en, now) {
-		sibling, linked := named[name]
-		if !linked {
+	for _, hash := range e.otherResponders(en) {
+		sibling, isLinked := named[hash]
+		if !isLinked {
 			return c, false
 		}
 		c.Siblings = append(c.Siblings, sibling)
@@ -64,9 +60,10 @@ func (s *shard) copyOf(en *entry, named map[uint64]cachetable.Neighbor, now time
 func (e *Engine) Inherit(answers []Copied, now time.Time) (taken int) {
 	for _, a := range answers {
 		e.mu.Lock()
-		_, linked := e.elsewhere[a.Key.Neighbor]
+		_, isLinked := e.peers.elsewhere[a.Key.Neighbor]
 		e.mu.Unlock()
-		if (linked || !e.rules.Purge) && e.mode.Caches(sideOf(a.Key.Neighbor).Other()) && e.importOne(a, now) {
+		isWanted := (isLinked || !e.rules.Purge) && e.mode.Caches(sideOf(a.Key.Neighbor).Other())
+		if isWanted && e.importOne(a, now) {
 			taken++
 		}
 	}
@@ -83,8 +80,8 @@ type Linked struct {
 func (e *Engine) Linked() (all []Linked) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	for n, p := range e.peers {
-		all = append(all, Linked{n, p.routeTable.Load()})
+	for n, p := range e.peers.byID {
+		all = append(all, Linked{n, p.tableDigest})
 	}
 	return all
 }
@@ -100,17 +97,17 @@ func (e *Engine) LinkedElsewhere(all []Linked) {
 	}
 	var stale []cachetable.Neighbor
 	e.mu.Lock()
-	for n, before := range e.elsewhere {
-		if table, linked := now[n]; (!linked || table != before) && e.peers[n] == nil {
+	for n, before := range e.peers.elsewhere {
+		if table, linked := now[n]; (!linked || table != before) && e.peers.byID[n] == nil {
 			stale = append(stale, n)
 		}
 	}
-	e.elsewhere = now
+	e.peers.elsewhere = now
 	e.mu.Unlock()
 	for _, n := range stale {
-		if s := e.shardOf(n); s != nil && e.rules.Purge {
-			s.locked(func() { s.table.Disown(n) })
-			s.inSlices(s.table.Sweep)
+		if e.rules.Purge {
+			e.locked(func() { e.table.Disown(n) })
+			e.inBatches(e.table.Sweep)
 		}
 	}
 }

@@ -3,10 +3,11 @@ package engine
 import (
 	"net/netip"
 	"slices"
-	"sync/atomic"
+	"time"
 
 	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/internal/engine/recall"
 )
 
 // Endpoint is one end of a new link.
@@ -46,52 +47,95 @@ func (p Endpoint) Host(side Side) cachetable.Neighbor {
 	return host
 }
 
-// A pair is a host and a neighbor of it, by their names.
-type pair struct{ host, neighbor uint64 }
-
 // A peer is a servent with at least one link.
 type peer struct {
-	steadiness
-	links      []*Link
-	routeTable atomic.Uint64 // digest of the last QRP table that it sent
-	hasTable   bool          // it has sent a whole one
+	recall.Stability
+	links []*Link
+	// counted is how many of its results each recall controller has counted.
+	counted [2]int
+
+	// tableDigest is that of the last QRP table that it sent, and hasTable is set once it has
+	// sent a whole one.
+	tableDigest uint64
+	hasTable    bool
+	// table is the last of its tables that could be read, or nil.
+	table gnutella.QRPTable
+	// tableIsTooLarge is set if its table has more slots than can be read.
+	tableIsTooLarge bool
 }
 
-func (e *Engine) register(l *Link) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.lastLink++
-	l.id, e.links[e.lastLink] = e.lastLink, l
+// mayShare reports whether a servent's QRP table leaves it open that the servent, or one of its
+// leaves, has a file that matches a text. A servent that has sent no table is taken to have none.
+func (p *peer) mayShare(text []byte) bool {
+	return p.tableIsTooLarge || p.table != nil && !p.table.RulesOut(text)
+}
+
+// A pair is a host and a neighbor of it, by their hashes.
+type pair struct{ host, neighbor uint64 }
+
+// A registry knows the open links and their servents.
+type registry struct {
+	byID     map[cachetable.Neighbor]*peer
+	links    map[uint32]*Link // until both ends have closed
+	lastLink uint32
+	// linked counts the links of each pair that neither end has closed.
+	linked map[pair]int
+	// elsewhere has the QRP tables' digests of the servents with links in earlier processes.
+	elsewhere map[cachetable.Neighbor]uint64
+}
+
+func newRegistry() registry {
+	return registry{byID: map[cachetable.Neighbor]*peer{}, links: map[uint32]*Link{}, linked: map[pair]int{}}
+}
+
+func (l *Link) pairFrom(side Side) pair {
+	return pair{l.ends[side].hostHash, l.ends[side.Other()].peerHash}
+}
+
+func (r *registry) register(l *Link) {
+	r.lastLink++
+	l.id = r.lastLink
+	r.links[l.id] = l
 	for side := range l.ends {
 		n := &l.ends[side]
-		if e.peers[n.ID] == nil {
-			table := e.elsewhere[n.ID]
-			e.peers[n.ID] = &peer{hasTable: table != 0}
-			e.peers[n.ID].routeTable.Store(table)
+		if r.byID[n.ID] == nil {
+			digest := r.elsewhere[n.ID]
+			r.byID[n.ID] = &peer{tableDigest: digest, hasTable: digest != 0}
 		}
-		n.peer = e.peers[n.ID]
+		n.peer = r.byID[n.ID]
 		n.peer.links = append(n.peer.links, l)
-		e.linked[pair{l.ends[Side(side).Other()].host, n.name}]++
+		r.linked[l.pairFrom(Side(side))]++
 	}
 }
 
-// unregister reports whether that was the servent's last link.
-func (e *Engine) unregister(l *Link, side Side) (last bool) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if l.ends[side.Other()].gone {
-		delete(e.links, l.id)
+// unregister is for an end that has closed. It reports whether that was the servent's last link.
+func (r *registry) unregister(l *Link, side Side) (wasLast bool) {
+	if l.ends[side.Other()].closed {
+		delete(r.links, l.id)
 	} else {
-		for _, s := range []Side{Inside, Outside} {
-			p := pair{l.ends[s].host, l.ends[s.Other()].name}
-			if e.linked[p]--; e.linked[p] == 0 {
-				delete(e.linked, p)
+		for _, p := range []pair{l.pairFrom(Inside), l.pairFrom(Outside)} {
+			r.linked[p]--
+			if r.linked[p] == 0 {
+				delete(r.linked, p)
 			}
 		}
 	}
 	n := &l.ends[side]
-	if n.peer.links = slices.DeleteFunc(n.peer.links, func(other *Link) bool { return other == l }); len(n.peer.links) == 0 {
-		delete(e.peers, n.ID)
+	n.peer.links = slices.DeleteFunc(n.peer.links, func(other *Link) bool { return other == l })
+	if len(n.peer.links) > 0 {
+		return false
 	}
-	return len(n.peer.links) == 0
+	delete(r.byID, n.ID)
+	return true
+}
+
+// distrusted returns the linked servents whose answers are not cached, in order.
+func (r *registry) distrusted(now time.Time) (all []netip.AddrPort) {
+	for id, p := range r.byID {
+		if p.Unstable(now) {
+			all = append(all, id.Addr)
+		}
+	}
+	slices.SortFunc(all, netip.AddrPort.Compare)
+	return all
 }

@@ -1,7 +1,5 @@
 package engine
 
-import "github.com/gwproxy/gwproxy/gnutella"
-
 // Hits that travel by UDP never cross a link, so nothing can be learned from them. If the rules
 // allow, such a query is asked in-band instead.
 
@@ -14,11 +12,4 @@ func (l *Link) repliesGoInside(in *Arrival) bool {
 	// Behind NAT a servent gives its public address, for its own searches and its leaves'.
 	asker, to := &l.ends[Inside], in.Frame.MUID().ReplyAddress()
 	return in.Frame.Hops() == 0 || to == asker.announced || to.Addr() == asker.ID.Addr.Addr() || SideOf(to.Addr(), l.engine.inside) == Inside
-}
-
-// makeInBand changes a query of this end's, and returns its new payload.
-func (n *end) makeInBand(query *gnutella.Query) []byte {
-	n.inBand = query.AppendInBand(n.inBand[:0])
-	*query, _ = gnutella.ParseQuery(n.inBand) // it has just been written
-	return n.inBand
 }

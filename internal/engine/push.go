@@ -39,17 +39,16 @@ type pushRoute struct {
 
 type pushRoutes = simplelru.LRU[pushRoute, cachetable.Neighbor]
 
-// routePush reports whether another neighbor's hit may be served as this one's.
-func (n *end) routePush(hit cachetable.Hit, origin cachetable.Neighbor) bool {
-	s := n.shard
-	if !s.engine.rules.RoutePush {
-		return !needsPush(hit)
+// addPushRoute remembers that a hit which seems to come from one neighbor really came from another.
+func (e *Engine) addPushRoute(seemedFrom *end, hit cachetable.Hit, origin cachetable.Neighbor) {
+	if !e.rules.RoutePush {
+		return
 	}
-	if s.pushRoutes == nil {
-		s.pushRoutes, _ = simplelru.NewLRU[pushRoute, cachetable.Neighbor](maxPushRoutes, nil)
+	if e.pushRoutes == nil {
+		e.pushRoutes, _ = simplelru.NewLRU[pushRoute, cachetable.Neighbor](maxPushRoutes, nil) // The size is positive.
 	}
-	s.pushRoutes.Add(pushRoute{n.name, [16]byte(hit.Payload[len(hit.Payload)-16:])}, origin)
-	return true
+	provider := [16]byte(hit.Payload[len(hit.Payload)-16:])
+	e.pushRoutes.Add(pushRoute{seemedFrom.peerHash, provider}, origin)
 }
 
 func needsPush(h cachetable.Hit) bool {
@@ -58,19 +57,21 @@ func needsPush(h cachetable.Hit) bool {
 }
 
 func (e *Engine) canPushFor(en *entry) bool {
-	return e.linkTo(en.Neighbor(), cachetable.Neighbor{}) != nil || en.State.imported && e.relay != nil && e.relay.Relays()
+	if e.linkTo(en.Neighbor(), cachetable.Neighbor{}) != nil {
+		return true
+	}
+	set := en.State.set
+	return set != nil && set.imported && e.relay != nil && e.relay.Relays()
 }
 
 // linkTo returns a link that can carry a Push to a neighbor: the asker's own if it has one.
 func (e *Engine) linkTo(neighbor, asker cachetable.Neighbor) (found *Link) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	p := e.peers[neighbor]
+	p := e.peers.byID[neighbor]
 	if p == nil {
 		return nil
 	}
 	for _, l := range p.links[:min(len(p.links), maxLinksTried)] {
-		if l.courier != nil && l.listening() && (found == nil || l.ends[sideOf(neighbor).Other()].ID == asker) {
+		if l.send != nil && l.isHealthy() && (found == nil || l.ends[sideOf(neighbor).Other()].ID == asker) {
 			found = l
 		}
 	}
@@ -78,19 +79,22 @@ func (e *Engine) linkTo(neighbor, asker cachetable.Neighbor) (found *Link) {
 }
 
 func (l *Link) handlePush(in *Arrival) {
+	e, neighbor := l.engine, &l.ends[in.From.Other()]
 	provider, ok := in.Frame.PushTarget()
-	neighbor := &l.ends[in.From.Other()]
-	if !ok || !in.Frame.Whole() || neighbor.shard == nil || !l.engine.rules.RoutePush {
+	if !ok || !in.Frame.Whole() || !e.rules.RoutePush {
 		return
 	}
-	l.lock()
-	defer l.unlock(in.At)
-	routes := neighbor.shard.pushRoutes
-	if routes == nil {
+	e.mu.Lock()
+	defer l.unlock()
+	if e.pushRoutes == nil {
 		return
 	}
-	origin, ok := routes.Get(pushRoute{neighbor.name, provider})
-	if e := l.engine; ok && !e.push(origin, l.ends[in.From].ID, in.Frame) && e.relay != nil {
+	origin, ok := e.pushRoutes.Get(pushRoute{neighbor.peerHash, provider})
+	if !ok {
+		return
+	}
+	isLinked := e.push(origin, l.ends[in.From].ID, in.Frame)
+	if !isLinked && e.relay != nil {
 		e.relay.Relay(origin, in.Frame)
 	}
 }
@@ -104,29 +108,23 @@ func (e *Engine) push(neighbor, asker cachetable.Neighbor, push gnutella.Frame) 
 	if way.ends[to.Other()].Role == gnutella.RoleLeaf { // which is cut off if it seems to relay
 		push = gnutella.AppendFrame(nil, push.MUID(), push.Type(), push.TTL(), 0, push.Payload())
 	}
-	way.courier(to, push)
+	way.send(to, push)
 	return true
 }
 
 // DeliverPush sends another gateway's Push on, if this one has a link to the neighbor.
 func (e *Engine) DeliverPush(neighbor cachetable.Neighbor, push gnutella.Frame) {
-	if s := e.shardOf(neighbor); s != nil {
-		s.locked(func() { e.push(neighbor, cachetable.Neighbor{}, push) })
-	}
+	e.locked(func() { e.push(neighbor, cachetable.Neighbor{}, push) })
 }
 
 // LeftElsewhere forgets the answers of a neighbor that has left another gateway, unless this
 // one can still send it a Push.
 func (e *Engine) LeftElsewhere(neighbor cachetable.Neighbor, now time.Time) {
-	s := e.shardOf(neighbor)
-	if s == nil {
-		return
-	}
-	s.locked(func() {
+	e.locked(func() {
 		if e.linkTo(neighbor, cachetable.Neighbor{}) == nil {
-			s.table.Disown(neighbor)
-			e.forget(neighbor, now)
+			e.table.Disown(neighbor)
+			e.addTombstone(neighbor, now)
 		}
 	})
-	s.inSlices(s.table.Sweep)
+	e.inBatches(e.table.Sweep)
 }

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"bytes"
 	"encoding/binary"
 	"time"
 
@@ -31,29 +32,42 @@ type routeTable struct {
 
 func (l *Link) handleQRP(in *Arrival) {
 	e, sender := l.engine, &l.ends[in.From]
-	if !e.rules.Purge || !e.mode.Caches(in.From.Other()) && e.eavesdropper == nil {
+	// A neighbor's table tells when its answers change, and an asker's whether it can share them.
+	isNeighbor := e.rules.Purge && (e.mode.Caches(in.From.Other()) || e.eavesdropper != nil)
+	isAsker := e.rules.StrictKey && in.From == Inside && e.mode.Caches(Inside)
+	if !isNeighbor && !isAsker {
 		return
 	}
 	step, err := gnutella.ParseQRP(in.Frame.Payload())
 	message := xxhash.Sum64(in.Frame.Payload()) // with no seed, since the next process compares digests
 	r := &sender.routes
-	if e.ledger != nil {
-		r.read(in, step)
+	isRead := false
+	if isAsker || e.rules.checksItself() {
+		isRead = r.read(in, step)
 	}
 
-	l.lock()
-	defer l.unlock(in.At)
-	if r.table = nil; step == gnutella.QRPLastPatch {
+	e.mu.Lock()
+	defer l.unlock()
+	r.table = nil
+	if step == gnutella.QRPLastPatch && r.reader.Table() != nil {
 		r.table = r.reader.Table()
+		sender.peer.table = r.table
+	}
+	if step == gnutella.QRPReset && isRead {
+		sender.peer.tableIsTooLarge = r.reader.Table() == nil
+	}
+	if !isNeighbor {
+		return
 	}
 	resized := false
 	if step == gnutella.QRPReset {
 		resized = r.reset != 0 && r.reset != message
-		r.reset, r.digest = message, 0
+		r.reset = message
+		r.digest = 0
 	}
 	r.digest = xxhash.Sum64(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, r.digest), message))
 	switch {
-	case err != nil, step == gnutella.QRPLastPatch, resized, sender.peer.routeTable.Load() == 0:
+	case err != nil, step == gnutella.QRPLastPatch, resized, sender.peer.tableDigest == 0:
 		l.finishUpdate(sender, in.At)
 		sender.peer.hasTable = sender.peer.hasTable || step == gnutella.QRPLastPatch
 	case r.started.IsZero():
@@ -62,8 +76,8 @@ func (l *Link) handleQRP(in *Arrival) {
 }
 
 // read gives up on a table that changes more often than any servent's, since a small patch
-// can inflate to a large one.
-func (r *routeTable) read(in *Arrival, step gnutella.QRPStep) {
+// can inflate to a large one. It reports whether it has read the message.
+func (r *routeTable) read(in *Arrival, step gnutella.QRPStep) bool {
 	const eachUpdate, burst = time.Second, 8
 	if step == gnutella.QRPReset || step == gnutella.QRPLastPatch {
 		if floor := in.At.Add(-burst * eachUpdate); r.credit.Before(floor) {
@@ -71,20 +85,32 @@ func (r *routeTable) read(in *Arrival, step gnutella.QRPStep) {
 		}
 		if !r.credit.Before(in.At) {
 			r.reader = gnutella.QRPReader{}
-			return
+			return false
 		}
 		r.credit = r.credit.Add(eachUpdate)
 	}
 	r.reader.Read(in.Frame.Payload())
+	return true
 }
 
 // words returns which of a question's words the neighbor's table has, if that tells anything.
 func (n *end) words(key *cachetable.Key) (held uint16, ok bool) {
-	if n.routes.table == nil || key.Neighbor != n.ID || n.routes.known != n.peer.routeTable.Load() || !gnutella.KeywordsOnly(key.Variant) {
+	if n.routes.table == nil || key.Neighbor != n.ID || n.routes.known != n.peer.tableDigest || !gnutella.KeywordsOnly(key.Variant) {
 		return 0, false
 	}
-	held, _, ok = n.routes.table.Holds(key.Text)
-	return held, ok
+	_, _, ok = n.routes.table.Holds(key.Text)
+	if !ok {
+		return 0, false
+	}
+	// Holds takes a short word for present, since gtk-gnutella never looks one up. LimeWire does.
+	bit := uint16(1)
+	for word := range bytes.FieldsSeq(key.Text) {
+		if n.routes.table.Has(n.routes.table.Slot(word)) {
+			held |= bit
+		}
+		bit <<= 1
+	}
+	return held, true
 }
 
 // outlasts reports whether a silence stands although this neighbor's table has changed since:
@@ -95,28 +121,30 @@ func (n *end) outlasts(silence *entry) bool {
 	return ok && held&^silence.State.words == 0
 }
 
+// finishUpdate removes the answers that a neighbor's new table has made stale.
 func (l *Link) finishUpdate(sender *end, now time.Time) {
-	r := &sender.routes
-	if r.digest != r.known && r.digest != sender.peer.routeTable.Load() {
-		remove := (*table).Disown
-		if r.table != nil && l.engine.rules.Recall > 0 {
-			remove = (*table).Outdate
+	e, r := l.engine, &sender.routes
+	if r.digest != r.known && r.digest != sender.peer.tableDigest {
+		if r.table != nil && e.rules.Recall > 0 {
+			l.purge(sender, e.table.Outdate)
+		} else {
+			l.purge(sender, e.table.Disown)
 		}
-		l.purge(sender, remove, sender.peer.hasTable, now)
+		if sender.peer.hasTable {
+			e.addTombstone(sender.ID, now)
+		}
 	}
-	r.known, r.started = r.digest, time.Time{}
-	sender.peer.routeTable.Store(r.digest)
+	r.known = r.digest
+	r.started = time.Time{}
+	sender.peer.tableDigest = r.digest
 }
 
-// routesSteady reports whether a neighbor is between updates of its table.
-func (l *Link) routesSteady(neighbor *end, now time.Time) bool {
-	r := &neighbor.routes
-	if r.started.IsZero() || r.digest == r.known {
-		return true
+// isUpdating reports whether the neighbor is in the middle of changing its table.
+func (r *routeTable) isUpdating() bool { return !r.started.IsZero() && r.digest != r.known }
+
+// finishOverdueUpdate takes an update that has not finished in time as a change of the table.
+func (l *Link) finishOverdueUpdate(neighbor *end, now time.Time) {
+	if r := &neighbor.routes; r.isUpdating() && now.Sub(r.started) >= patchWait {
+		l.finishUpdate(neighbor, now)
 	}
-	if now.Sub(r.started) < patchWait {
-		return false
-	}
-	l.finishUpdate(neighbor, now)
-	return true
 }

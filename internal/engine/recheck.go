@@ -5,142 +5,82 @@ import (
 	"time"
 
 	"github.com/gwproxy/gwproxy/cachetable"
-	"github.com/gwproxy/gwproxy/gnutella"
+	"github.com/gwproxy/gwproxy/cmt"
+	"github.com/gwproxy/gwproxy/internal/engine/searches"
 )
 
-// The cache compares what it holds with what the network says whenever it can:
-//
-//   - A recheck is a query that is served and also forwarded. The asker gets only the hits
-//     that it has not had, and they mend the entry.
-//   - An answer that has expired, or is no longer trusted, is compared with the next.
+// A recheck is a search that is served from an answer set and goes out too, as the leader of the
+// next set. The old set stays until the recheck's first hit. So it goes on being served meanwhile,
+// and a recheck that some servent drops does not leave the cache without an answer.
 
-// A schedule says when an entry is next rechecked. An entry has one for its own question, and
-// one for those that are inferred from it.
-type schedule struct {
-	risk   float32 // results that its replies are expected to have lacked
-	uses   uint16  // both since the neighbor was last asked
-	agreed uint8   // rechecks in a row that found nothing new
+// emptyRechecksToVanish is how many rechecks must draw nothing before a set's files are taken to
+// have gone.
+const emptyRechecksToVanish = 2
+
+// rechecks reports whether an earlier copy of the search has gone out to recheck a set.
+func (q *query) rechecks(set *answerSet) bool {
+	return slices.ContainsFunc(q.search.Copies(), func(c searches.Copy) bool { return c.Rechecks == set.number })
 }
 
-const (
-	firstRecheck       = 4 // the use of an answer with hits, which rests on one query
-	firstSilentRecheck = 8
-	rarer              = 2 // each agreement shifts the gap by this many bits
-	maxAgreed          = 5
-)
-
-// due counts a use, and reports whether it is to be a recheck. The last must have had its
-// time, since a servent drops a text that it has just seen.
-func (e *Engine) due(en *entry, s *schedule, now time.Time) bool {
-	gap := uint16(firstRecheck)
-	if empty(en) {
-		gap = firstSilentRecheck
+// beginRecheck is for a query that goes out while its entry stays.
+func (q *query) beginRecheck(en *entry, own *searches.Copy) {
+	set := en.State.set
+	isFirstCopy := !q.rechecks(set)
+	q.succeed(en, own)
+	own.Rechecks = set.number
+	if !isFirstCopy {
+		return
 	}
-	gap <<= rarer * s.agreed
-	s.uses = min(s.uses+1, gap)
-	return s.uses == gap && ageOf(en, now) >= e.rules.Settle
-}
-
-func (s *schedule) restart() { s.risk, s.uses = 0, 0 }
-
-// rechecked counts on agreement, until a hit says otherwise. A recheck that comes early
-// does not put the next one off.
-func (s *schedule) rechecked(wasDue bool) {
-	if s.restart(); wasDue {
-		s.agreed = min(s.agreed+1, maxAgreed)
+	set.schedule.Restart()
+	// A servent drops a text that it has just seen, so rechecks count only if they are some time apart.
+	if q.now().UnixNano()-set.lastRecheck >= int64(q.engine.rules.Settle) {
+		set.emptyRechecks++
+		set.lastRecheck = q.now().UnixNano()
 	}
 }
 
-// A comparison is a forwarded query's part in the evidence.
-type comparison struct {
-	cell      cell // of what its hits are compared with, or noCell
-	shape     shape
-	served    bool // the asker has had that
-	disagreed bool
+// hasVanished reports whether a set's rechecks have come back empty. Without a settling time, there
+// is no telling when a recheck has come back.
+func (e *Engine) hasVanished(set *answerSet, now time.Time) bool {
+	settle := int64(e.rules.Settle)
+	return set.emptyRechecks >= emptyRechecksToVanish && settle > 0 && now.UnixNano()-set.lastRecheck >= settle
 }
 
-// compareWithLast sets up a comparison with an entry's own answer, if that was complete.
-func (s *shard) compareWithLast(en *entry, now time.Time) (comparison, results) {
-	e := s.engine
-	if s.tally == nil || en.State.witnesses == 0 && en.State.notes.resultSet() == nil || !e.settled(en, now) {
-		return comparison{}, nil
+// replaceRechecked is for a search that has drawn a hit. It gives one of the search's copies a new
+// entry, in place of the one that the copy has been rechecking.
+func (h *hit) replaceRechecked(c *searches.Copy) {
+	e, now := h.engine, h.in.At
+	old := e.table.Resolve(c.Fills, now)
+	record := e.inflight.Get(cmt.Key{Neighbor: c.Neighbor, MUID: h.in.Frame.MUID()}, now)
+	isStillAsked := record != nil && record.entry == c.Fills && !record.aborted
+	c.Rechecks = 0
+	c.Fills = cachetable.Ref{}
+	if old == nil {
+		return
 	}
-	basis := ownHits
-	if en.State.notes.resultSet() == nil {
-		if basis = ownSilence; en.State.witnesses < e.witnessesNeeded() {
-			basis = unconfirmedSilence
-		}
+	key, words := old.Key().Clone(), old.State.words
+	asked := time.Unix(0, old.State.set.lastRecheck)
+	// The old entry's leader can no longer pass on its late hits, so the new one takes that over.
+	var followers followerRing
+	if old.State.extra != nil && ageOf(old, now) < 2*e.longestPause() {
+		followers = old.State.extra.followers.forNextLeader()
 	}
-	key := en.Key()
-	return comparison{cell: cellOf(basis, shapeOf(&key), ageOf(en, now))}, en.State.notes.resultSet()
-}
-
-func ageOf(en *entry, now time.Time) time.Duration {
-	return time.Duration(now.UnixNano() - en.State.asked)
-}
-
-// resultsOf returns what an asker gets from a reply.
-func resultsOf(reply []served) (all results) {
-	for _, s := range reply {
-		if len(s.hits) == len(s.entry.Hits()) {
-			all = append(all, s.entry.State.notes.resultSet()...)
-			continue
-		}
-		for _, h := range s.hits {
-			hit, _ := gnutella.ParseHit(h.Payload)
-			all = appendResults(all, hit)
-		}
+	e.supersede(old)
+	if !isStillAsked {
+		return
 	}
-	slices.Sort(all)
-	return all
-}
-
-func (s *shard) beginComparison(en *entry, m *miss, neighbor *peer, against results) {
-	if m.cell != noCell {
-		s.counters.Comparisons++
+	fresh := e.addEntry(&key, now)
+	if fresh == nil {
+		return
 	}
-	key := en.Key()
-	if m.shape = shapeOf(&key); s.tally != nil && !neighbor.erratic() {
-		if s.tally.shapes[m.shape].asked++; m.cell != noCell {
-			s.tally.cells[m.cell].compared++
-		}
+	fresh.State.lastForwarded = asked.UnixNano()
+	fresh.State.path = h.search.Path
+	fresh.State.words = words
+	e.restartSettling(fresh, now)
+	c.Fills = fresh.Ref()
+	record.entry = c.Fills
+	if len(followers.all) > 0 {
+		extraOf(fresh).followers = followers
+		e.updateSize(fresh)
 	}
-	if (m.cell != noCell || m.served) && (against != nil || en.State.notes != nil) {
-		notesOf(en).earlier = against
-		s.chargeNotes(en)
-	}
-}
-
-// compare weighs a hit's results, and reports whether the asker has had them all.
-func (s *shard) compare(en *entry, m *miss, neighbor *peer, found []Result) (had bool) {
-	missing := len(found)
-	if n := en.State.notes; n != nil {
-		missing = n.earlier.lacks(found)
-	}
-	if s.tally != nil {
-		s.weighEvidence(m, neighbor, len(found), missing)
-	}
-	if m.cell != noCell && missing > 0 && en.State.notes != nil {
-		en.State.notes.own.agreed = 0
-	}
-	return m.served && missing == 0 && len(found) > 0
-}
-
-// mends reports whether a hit is to be added to an entry that has another query's. A hit
-// cannot be edited, so one that also repeats results has the entry learned afresh.
-func (s *shard) mends(en *entry, in *Arrival) bool {
-	if !s.engine.rules.Rechecks || en.Spoiled() || in.hit == malformed {
-		return false
-	}
-	switch en.State.notes.resultSet().lacks(in.results) {
-	case 0:
-		return false
-	case len(in.results):
-		en.State.mixed = true
-		return true
-	}
-	if en.State.outgrown = true; in.hit == replayable {
-		s.passOn(en, cachetable.Hit{Payload: in.Frame.Payload(), Hops: in.Frame.Hops()}, in.Frame.MUID(), in.At)
-	}
-	return false
 }

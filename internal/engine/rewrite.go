@@ -4,27 +4,31 @@ import "github.com/gwproxy/gwproxy/gnutella"
 
 // A query goes on as it came, but for its speed, its out-of-band flags, and a TTL that the policy keeps.
 
-// asked returns a query as the neighbor must get it for its hits to teach: in-band, and for
+// forFill returns a query as the neighbor must get it for its hits to be recorded: in-band, and for
 // all speeds.
-func (q *question) asked(f gnutella.Frame, ttl uint8) gnutella.Frame {
-	if q.minSpeed == 0 && q.inBand == nil {
-		return q.withTTL(f, ttl)
+func (r *request) forFill(f gnutella.Frame, ttl uint8) gnutella.Frame {
+	if r.minSpeed == 0 && r.inBand == nil {
+		return r.withTTL(f, ttl)
 	}
 	payload := f.Payload()
-	if q.inBand != nil {
-		payload = q.inBand
+	if r.inBand != nil {
+		payload = r.inBand
 	}
-	*q.room = gnutella.AppendFrame((*q.room)[:0], f.MUID(), f.Type(), ttl, f.Hops(), payload)
-	if q.minSpeed != 0 {
-		clear(q.room.Payload()[:2])
+	rewritten := r.rewrite(f, ttl, payload)
+	if r.minSpeed != 0 {
+		clear(rewritten.Payload()[:2])
 	}
-	return *q.room
+	return rewritten
 }
 
-func (q *question) withTTL(f gnutella.Frame, ttl uint8) gnutella.Frame {
+func (r *request) withTTL(f gnutella.Frame, ttl uint8) gnutella.Frame {
 	if ttl == f.TTL() {
 		return f
 	}
-	*q.room = gnutella.AppendFrame((*q.room)[:0], f.MUID(), f.Type(), ttl, f.Hops(), f.Payload())
-	return *q.room
+	return r.rewrite(f, ttl, f.Payload())
+}
+
+func (r *request) rewrite(f gnutella.Frame, ttl uint8, payload []byte) gnutella.Frame {
+	r.parser.rewritten = gnutella.AppendFrame(r.parser.rewritten[:0], f.MUID(), f.Type(), ttl, f.Hops(), payload)
+	return r.parser.rewritten
 }

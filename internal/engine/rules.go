@@ -73,8 +73,8 @@ type Rules struct {
 	Misses int
 	// Settle is how long an entry must go without a new hit to be served.
 	Settle time.Duration
-	// StrictKey adds hops and the asker's role to the key, and in reverse mode
-	// the asker itself.
+	// StrictKey adds to the key the hops, the asker's role and, if the answer depends on it, the
+	// asker itself.
 	StrictKey bool
 	// Purge forgets a neighbor's answers when its last link closes or its QRP
 	// table changes.
@@ -84,21 +84,42 @@ type Rules struct {
 	ConfirmSilence bool
 	// LegacySpeedOnly zeroes a minimum speed only towards a legacy servent.
 	LegacySpeedOnly bool
-	// Rechecks forwards some of the queries that it serves, and mends their entries.
+	// Rechecks has some of the searches that are served go out too, and replace their answers.
 	Rechecks bool
 	// Recall, unless 0, is the share of results to keep. The evidence then decides how long
 	// each kind of answer is served, within the limits' two lifetimes.
 	Recall float64
 	// Join lets a repeat wait for an answer that is still coming, and passes late hits on.
 	Join bool
-	// Siblings serves an answer only to an asker that also gets what other neighbors
-	// answered to the same MUID.
-	Siblings bool
+	// WholeSearches decides once for all the copies of a search, and keeps the entries that they
+	// fill together as an answer set. Without it each copy is decided alone, as in the paper.
+	WholeSearches bool
 	// RoutePush serves another neighbor's hit only if a Push can be sent there, and does so.
 	RoutePush bool
 	// CacheOutOfBand treats an inside host's out-of-band queries as in-band ones.
 	CacheOutOfBand bool
+	// Without switches off some of the rules that have no flag, to measure what they are worth.
+	Without Refinement
 }
+
+// A Refinement is a set of rules that are always on where the options above allow them.
+type Refinement uint8
+
+const (
+	// RoutineRechecks rechecks an answer after some uses, whatever its estimated loss.
+	RoutineRechecks Refinement = 1 << iota
+	// Doubts has a second search confirm an answer set that shows signs of being incomplete.
+	Doubts
+	// LoopDetection shares the answers of searches that arrived in different ways only with
+	// evidence, where the neighbors can reach each other.
+	LoopDetection
+	// InsideAnswers serves a search from outside with an inside search's answer, where they cannot.
+	InsideAnswers
+	// Distrust stops caching for a neighbor that makes its results up.
+	Distrust
+)
+
+func (r *Rules) has(rule Refinement) bool { return r.Without&rule == 0 }
 
 // Profile returns the rules that a profile's name stands for.
 func Profile(name string) (Rules, error) {
@@ -110,12 +131,41 @@ func Profile(name string) (Rules, error) {
 	case "paper":
 		rules.SetLifetime(30 * time.Minute)
 	case "safe":
-		rules.Lifetime, rules.Settle = 5*time.Minute, 10*time.Second
-		rules.StrictKey, rules.Purge, rules.ConfirmSilence, rules.LegacySpeedOnly, rules.FairShares = true, true, true, true, true
-		rules.Rechecks, rules.Join, rules.Siblings, rules.RoutePush = true, true, true, true
-		rules.Recall, rules.EmptyLifetime, rules.Keep = 0.99, time.Hour, 2*time.Hour
+		rules.Lifetime = 5 * time.Minute
+		rules.EmptyLifetime = time.Hour
+		rules.Keep = 2 * time.Hour
+		rules.Settle = 10 * time.Second
+		rules.Recall = 0.99
+		rules.StrictKey = true
+		rules.Purge = true
+		rules.ConfirmSilence = true
+		rules.LegacySpeedOnly = true
+		rules.FairShares = true
+		rules.Rechecks = true
+		rules.Join = true
+		rules.WholeSearches = true
+		rules.RoutePush = true
 	default:
 		return Rules{}, fmt.Errorf("unknown profile %q: use safe or paper", name)
 	}
 	return rules, nil
 }
+
+// SetLifetime sets how long any answer is served, with or without hits. The lifetime runs from the
+// answer's first query, and no use renews it.
+func (r *Rules) SetLifetime(lifetime time.Duration) {
+	r.Lifetime = lifetime
+	r.EmptyLifetime = 0
+	r.Keep = lifetime + max(lifetime, 5*time.Minute)
+}
+
+// SetRecall sets the share of results to keep. With 0, an empty answer lives no longer than others.
+func (r *Rules) SetRecall(recall float64) {
+	r.Recall = recall
+	if recall == 0 {
+		r.SetLifetime(r.Lifetime)
+	}
+}
+
+// checksItself reports whether the cache compares its answers with the network's.
+func (r *Rules) checksItself() bool { return r.Rechecks || r.Recall > 0 }

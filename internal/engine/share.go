@@ -13,8 +13,8 @@ import (
 // settled, says when a query is worth asking the others about, and takes in theirs.
 
 const (
-	maxOutbox    = 1 << 15 // entries of one shard that wait to settle
-	maxForgotten = 4096    // neighbors whose purge is remembered
+	maxExports    = 1 << 18 // entries that wait to settle
+	maxTombstones = 4096    // neighbors whose purge is remembered
 )
 
 // Shared is a settled answer, apart from any engine. Nobody changes its slices.
@@ -35,91 +35,96 @@ type Publication struct {
 // exactTopic is where an answer goes unless its policy says otherwise.
 func exactTopic(k *cachetable.Key) string { return string(k.Append([]byte("exact"))) }
 
-// A pending is an entry that will be due for harvest, unless it changes after a time.
-type pending struct {
+// An export is an entry that is published once it has settled, unless it changes after some time.
+type export struct {
 	entry cachetable.Ref
-	at    int64
+	at    int64 // Unix nanoseconds
 }
 
-func (s *shard) offer(queue *[]pending, en *entry) {
-	if q, last := *queue, len(*queue)-1; last >= 0 && q[last].entry == en.Ref() {
-		q[last].at = en.State.active
-	} else if len(q) < maxOutbox {
-		*queue = append(*queue, pending{en.Ref(), en.State.active})
-	} else {
-		s.counters.Unshared++
+func (e *Engine) queueExport(queue *[]export, en *entry) {
+	last := len(*queue) - 1
+	switch {
+	case last >= 0 && (*queue)[last].entry == en.Ref():
+		(*queue)[last].at = en.State.lastActivity
+	case len(*queue) < maxExports:
+		*queue = append(*queue, export{en.Ref(), en.State.lastActivity})
+	default:
+		e.counters.Unshared++
 	}
 }
 
 // Harvest returns the answers that have settled since the last call.
 func (e *Engine) Harvest(now time.Time) (all []Publication) {
 	var some []Publication
-	for _, s := range e.shards {
-		for more := true; more; letOthersIn() {
-			s.locked(func() { some, more = s.harvestSome(some[:0], now) })
-			// Outside the lock: a large allocation can be made to help the collector for long.
-			all = append(all, some...)
-		}
+	for more := true; more; yield() {
+		e.locked(func() { some, more = e.harvestSome(some[:0], now) })
+		// This is outside the lock, since a large allocation can be made to help the collector for long.
+		all = append(all, some...)
 	}
 	return all
 }
 
-func (s *shard) harvestSome(some []Publication, now time.Time) (_ []Publication, more bool) {
+func (e *Engine) harvestSome(some []Publication, now time.Time) (_ []Publication, more bool) {
 	const workEach = 4 // beyond the entry's own
-	e := s.engine
-	for work := 0; work < cachetable.SliceWork; work, s.outbox = work+1, s.outbox[1:] {
-		if len(s.outbox) == 0 || now.UnixNano()-s.outbox[0].at < int64(e.rules.Settle) {
+	for work := 0; work < cachetable.SliceWork; work++ {
+		if len(e.exports) == 0 || now.UnixNano()-e.exports[0].at < int64(e.rules.Settle) {
 			return some, false
 		}
-		if en := s.table.Resolve(s.outbox[0].entry, now); en != nil && en.State.active == s.outbox[0].at && e.shareable(en, now) {
+		next := e.exports[0]
+		e.exports = e.exports[1:]
+		en := e.table.Resolve(next.entry, now)
+		if en != nil && en.State.lastActivity == next.at && e.isShareable(en, now) {
 			work += workEach + en.Work()
-			e.guard(func() { some = append(some, s.publication(en, now)) })
+			e.guard(func() { some = append(some, e.publication(en, now)) })
 		}
 	}
 	return some, true
 }
 
-// Reoffer makes every answer with hits due for harvest again, for a store that may
-// have lost them.
+// Reoffer makes every answer with hits due for harvest again, for a store that may have lost them.
 func (e *Engine) Reoffer(now time.Time) {
-	for _, s := range e.shards {
-		var entries int
-		s.locked(func() { entries = min(s.table.Usage().Entries, maxOutbox) + min(len(s.outbox), maxOutbox) })
-		again, from := make([]pending, 0, entries), 0
-		s.inSlices(func() bool {
-			from = s.table.Scan(from, now, func(en *entry) {
-				if len(en.Hits()) > 0 && e.settled(en, now) {
-					s.offer(&again, en)
-				}
-			})
-			if from == 0 {
-				s.outbox = append(again, s.outbox[max(len(s.outbox)-maxOutbox, 0):]...)
+	var entries int
+	e.locked(func() { entries = min(e.table.Usage().Entries, maxExports) + len(e.exports) })
+	again := make([]export, 0, entries)
+	from := 0
+	e.inBatches(func() (more bool) {
+		from = e.table.Scan(from, now, func(en *entry) {
+			if len(en.Hits()) > 0 && !e.isPending(en, now) {
+				e.queueExport(&again, en)
 			}
-			return from != 0
 		})
-	}
+		if from != 0 {
+			return true
+		}
+		e.exports = append(again, e.exports[max(len(e.exports)-maxExports, 0):]...)
+		return false
+	})
 }
 
-func (e *Engine) shareable(en *entry, now time.Time) bool {
-	return e.ready(en, now) && !en.Outdated() && !en.State.outgrown
+// isShareable reports whether an entry can be handed to another engine, which knows nothing of its doubts.
+func (e *Engine) isShareable(en *entry, now time.Time) bool {
+	return e.isReady(en, now) && !en.Outdated() && !e.isInDoubt(en.State.set, now)
 }
+
+// isPrivate reports whether a key is for one inside asker, whose address means nothing elsewhere.
+func isPrivate(key *cachetable.Key) bool { return !key.Neighbor.Inside && key.Asker.IsValid() }
 
 func sharedOf(en *entry) Shared {
 	return Shared{Key: en.Key().Clone(), Hits: slices.Clip(en.Hits()), Captured: en.Captured(), WANBytes: en.State.relays.bytes}
 }
 
-func (s *shard) publication(en *entry, now time.Time) Publication {
+func (e *Engine) publication(en *entry, now time.Time) Publication {
 	key := en.Key()
-	p := Publication{Topics: []string{exactTopic(&key)}, Answers: []Shared{sharedOf(en)}}
-	// Another gateway could not tell whether its asker gets the siblings' part.
-	if len(s.siblingsOf(en, now)) > 0 {
-		p.Topics = nil
+	p := Publication{Answers: []Shared{sharedOf(en)}}
+	// Another gateway could not tell whether its asker also gets what other neighbors answered.
+	if len(e.otherResponders(en)) == 0 && !isPrivate(&key) {
+		p.Topics = []string{exactTopic(&key)}
 	}
-	if c, ok := s.policy.(policy.Cooperator); ok && !empty(en) {
+	if c, ok := e.policy.(policy.Cooperator); ok && len(en.Hits()) > 0 {
 		var with []cachetable.Key
 		p.Topics, with = c.Publishes(key, en.Hits())
 		for _, k := range with {
-			if other := s.table.Get(k, now); other != nil && other != en && s.engine.ready(other, now) {
+			if other := e.table.Get(k, now); other != nil && other != en && e.isReady(other, now) {
 				p.Answers = append(p.Answers, sharedOf(other))
 			}
 		}
@@ -127,16 +132,42 @@ func (s *shard) publication(en *entry, now time.Time) Publication {
 	return p
 }
 
-// wants returns the topics to ask the fleet about for a query that has missed, or nil.
-func (s *shard) wants(q *policy.Query) []string {
-	if own := s.table.Get(q.Key, q.Now); own != nil && !empty(own) {
-		return nil // the local answer is only waiting to settle
+// topicsToAsk returns the topics to ask the fleet about for a query that has missed, or nil.
+func (q *query) topicsToAsk() (topics []string) {
+	e, key := q.engine, q.asked.Key
+	if key.Edition != 0 {
+		return nil
 	}
-	topics := []string{exactTopic(&q.Key)}
-	if c, ok := s.policy.(policy.Cooperator); ok {
-		topics = append(topics, c.Wants(q)...)
+	if own := e.table.Get(key, q.now()); own != nil && !isNegative(own) {
+		return nil // The local answer is only waiting to settle.
+	}
+	if !isPrivate(&key) {
+		topics = append(topics, exactTopic(&key))
+	}
+	// A gateway that decides copy by copy publishes a reverse answer under its query's hops.
+	if key.Neighbor.Inside && key.Hops == cachetable.Relayed {
+		key.Hops = q.asked.Hops
+		topics = append(topics, exactTopic(&key))
+	}
+	if c, ok := e.policy.(policy.Cooperator); ok {
+		topics = append(topics, c.Wants(&q.asked)...)
 	}
 	return topics
+}
+
+// addTombstone keeps the fleet from bringing back the answers that a purge has just removed.
+func (e *Engine) addTombstone(n cachetable.Neighbor, now time.Time) {
+	if e.sharing && e.rules.Purge {
+		e.tombstones.Add(n, now)
+	}
+}
+
+func (e *Engine) wasPurgedSince(n cachetable.Neighbor, captured time.Time) bool {
+	if !e.sharing {
+		return false
+	}
+	at, ok := e.tombstones.Peek(n)
+	return ok && !captured.After(at)
 }
 
 // Import takes in answers from other gateways, unless it has its own or knows better.
@@ -150,59 +181,60 @@ func (e *Engine) Import(answers []Shared, now time.Time) (taken int) {
 }
 
 func (e *Engine) importOne(a Copied, now time.Time) (taken bool) {
-	s := e.shardOf(a.Key.Neighbor)
-	if s == nil || e.purgedSince(a.Key.Neighbor, a.Captured) {
+	results, ok := readHits(a.Hits)
+	if !ok {
 		return false
 	}
-	defer e.keepBudget(now)
-	found, ok := readHits(a.Hits)
-	return ok && s.take(a, found, now)
-}
-
-// readHits returns each hit's results, or false if one of them cannot be served.
-func readHits(hits []cachetable.Hit) (found [][]Result, ok bool) {
-	for _, h := range hits {
-		in := Arrival{Frame: gnutella.AppendFrame(nil, gnutella.MUID{}, gnutella.TypeHit, 1, h.Hops, h.Payload)}
-		if found = append(found, in.Read(nil)); in.hit != replayable || len(h.Payload) > gnutella.MaxPayload {
-			return nil, false
-		}
+	// Every answer from an inside servent is to a search from outside, whatever hops its key has.
+	// A hit that was overheard has no query, and so no TTL.
+	if e.rules.WholeSearches && a.Key.Neighbor.Inside && a.Key.TTL > 0 {
+		a.Key.Hops = cachetable.Relayed
 	}
-	return found, true
-}
 
-func (s *shard) take(a Copied, found [][]Result, now time.Time) bool {
-	s.mu.Lock()
-	defer s.unlock()
-	e := s.engine
-	if own := s.table.Get(a.Key, now); own != nil && (!empty(own) || e.ready(own, now)) || now.Sub(a.Captured) >= e.rules.Lifetime {
+	e.mu.Lock()
+	defer e.unlock()
+	if e.wasPurgedSince(a.Key.Neighbor, a.Captured) || now.Sub(a.Captured) >= e.rules.Lifetime {
 		return false
 	}
-	en := s.add(&a.Key, now)
+	local := e.table.Get(a.Key, now)
+	if local != nil && (!isNegative(local) || e.isReady(local, now)) {
+		return false // An import replaces only a negative entry that is not ready yet.
+	}
+	en := e.addSettledEntry(&a.Key, a.Captured, now)
 	if en == nil {
 		return false
 	}
-	en.Backdate(a.Captured)
-	en.State.active, en.State.relays.bytes, en.State.witnesses = now.Add(-e.rules.Settle).UnixNano(), a.WANBytes, e.witnessesNeeded()
-	en.State.asked, en.State.imported = a.Captured.UnixNano(), true
+	en.State.relays.bytes = a.WANBytes
+	if len(a.Hits) > 0 || len(a.Siblings) > 0 {
+		e.makeOwnSet(en, a.Siblings)
+		en.State.set.imported = true
+	}
 	for i, hit := range a.Hits {
-		if !s.store(en, hit, found[i]) {
+		if !e.addHit(en, hit, results[i]) {
 			return false
 		}
 	}
-	if e.siblings != nil {
-		for _, sibling := range a.Siblings[:min(len(a.Siblings), maxSiblings)] {
-			notesOf(en).siblings = append(notesOf(en).siblings, e.name(sibling))
+	return e.table.Holds(en)
+}
+
+// readHits returns each hit's results, or false if one of them cannot be served.
+func readHits(hits []cachetable.Hit) (results [][]Result, ok bool) {
+	for _, h := range hits {
+		in := Arrival{Frame: gnutella.AppendFrame(nil, gnutella.MUID{}, gnutella.TypeHit, 1, h.Hops, h.Payload)}
+		results = append(results, in.Read(nil))
+		if in.hit != replayable || len(h.Payload) > gnutella.MaxPayload {
+			return nil, false
 		}
 	}
-	return s.chargeNotes(en)
+	return results, true
 }
 
 // Gossip gives a policy the other gateways' latest messages, and returns its own.
 // ok is false for a policy that has none.
 func (e *Engine) Gossip(heard map[string][]byte) (message []byte, ok bool) {
-	g, ok := e.shards[0].policy.(policy.Gossiper)
+	g, ok := e.policy.(policy.Gossiper)
 	if ok {
-		e.eachShard(func(*shard) { e.guard(func() { message = g.Gossip(heard) }) })
+		e.locked(func() { e.guard(func() { message = g.Gossip(heard) }) })
 	}
 	return message, ok
 }

@@ -70,19 +70,23 @@ var commandSyntax = map[string]syntax{
 			"off":      listOf(oneOf("recall", "self-check", "join", "siblings", "route-push")),
 		},
 	},
-	"inside":  serventSyntax,
-	"outside": serventSyntax,
-	"link":    {arguments: []validator{serventName, serventName}, variadic: true},
-	"close":   {arguments: []validator{serventName, serventName}},
-	"hangup":  {arguments: []validator{serventName, serventName}},
-	"stall":   {arguments: []validator{serventName, serventName}, options: map[string]validator{"ago": aDuration}},
-	"resume":  {arguments: []validator{serventName, serventName}},
-	"wait":    {arguments: []validator{aDuration}},
-	"agree":   {arguments: []validator{aCount, serventName, serventName}},
-	"full":    {arguments: []validator{routeName}},
-	"checks":  {},
-	"stored":  {},
-	"rows":    {},
+	"inside":     serventSyntax,
+	"outside":    serventSyntax,
+	"link":       {arguments: []validator{serventName, serventName}, variadic: true},
+	"close":      {arguments: []validator{serventName, serventName}},
+	"hangup":     {arguments: []validator{serventName, serventName}},
+	"stall":      {arguments: []validator{serventName, serventName}, options: map[string]validator{"ago": aDuration}},
+	"resume":     {arguments: []validator{serventName, serventName}},
+	"wait":       {arguments: []validator{aDuration}},
+	"agree":      {arguments: []validator{aCount, serventName, serventName}},
+	"full":       {arguments: []validator{routeName}},
+	"drain":      {arguments: []validator{routeName}},
+	"purge":      {arguments: []validator{serventName}},
+	"counts":     {},
+	"distrusted": {},
+	"checks":     {},
+	"stored":     {},
+	"rows":       {},
 }
 
 var messageSyntax = map[string]syntax{
@@ -315,7 +319,12 @@ func (s *scene) apply(w words) error {
 	}
 	route := w.bare[0]
 	switch verb := w.bare[0]; verb {
-	case "cache", "wait", "checks", "stored", "rows":
+	case "cache", "wait", "checks", "counts", "distrusted", "stored", "rows":
+		return nil
+	case "purge":
+		if s.sides[w.bare[1]] == "" {
+			return fmt.Errorf("%s is not declared", w.bare[1])
+		}
 		return nil
 	case "inside", "outside":
 		for _, name := range w.bare[1:] {
@@ -328,7 +337,7 @@ func (s *scene) apply(w words) error {
 		route = w.bare[1] + ">" + w.bare[2]
 	case "agree":
 		route = w.bare[2] + ">" + w.bare[3]
-	case "full":
+	case "full", "drain":
 		route = w.bare[1]
 	case "repeat":
 		route = w.bare[2]

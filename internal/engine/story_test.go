@@ -2,6 +2,7 @@ package engine
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"encoding/hex"
 	"fmt"
@@ -23,28 +24,22 @@ import (
 
 // TestStories plays each story. README.md has the language.
 func TestStories(t *testing.T) {
-	files, _ := filepath.Glob("*.story")
+	files, _ := filepath.Glob("testdata/*.story")
 	if len(files) == 0 {
 		t.Fatal("no stories")
 	}
 	for _, file := range files {
-		name := strings.TrimSuffix(filepath.Base(file), ".story")
-		rule, _, _ := strings.Cut(name, "-")
-		if _, err := os.Stat(rule + ".go"); err != nil {
-			t.Errorf("%s has no rule beside it: %v", file, err)
-		}
-		t.Run(name+"/plain", func(t *testing.T) { playStory(t, file, false) })
-		t.Run(name+"/sharded", func(t *testing.T) { playStory(t, file, true) })
+		t.Run(strings.TrimSuffix(filepath.Base(file), ".story"), func(t *testing.T) { playStory(t, file) })
 	}
 }
 
-func playStory(t *testing.T, file string, sharded bool) {
+func playStory(t *testing.T, file string) {
 	text := string(must(os.ReadFile(file)))
 	commands, err := parseStory(text)
 	if err != nil {
 		t.Fatalf("%s: %v", file, err)
 	}
-	s := story{t: t, now: time.Unix(1e9, 0), sharded: sharded}
+	s := story{t: t, now: time.Unix(1e9, 0)}
 	for i, line := range strings.Split(text, "\n") {
 		w, isCommand := commands[i+1]
 		if !isCommand {
@@ -74,7 +69,6 @@ type actor struct {
 type story struct {
 	t        *testing.T
 	now      time.Time
-	sharded  bool
 	engine   *Engine
 	actors   map[string]actor
 	links    map[string]*Link
@@ -138,13 +132,22 @@ func (s *story) play(w words) string {
 		s.agree(w)
 	case "full":
 		s.full[w.bare[1]] = true
+	case "drain":
+		s.full[w.bare[1]] = false
 	case "checks":
 		c := s.engine.Counters(s.now)
 		recall := "none"
 		if c.Estimate != nil {
-			recall = fmt.Sprintf("%.2f", Recall(float64(c.Results), c.Estimate.Lost))
+			recall = fmt.Sprintf("%.2f", *c.EstimatedRecall())
 		}
 		return fmt.Sprintf("compared=%d disagreed=%d recall=%s", c.Comparisons, c.Disagreements, recall)
+	case "counts":
+		c := s.engine.Counters(s.now)
+		return fmt.Sprintf("hit=%d miss=%d sent=%d", c.CacheHits(), c.Misses(), c.Queries.To[Inside]+c.Queries.To[Outside])
+	case "distrusted":
+		return s.distrusted()
+	case "purge":
+		s.engine.Purge(s.now, func(l Listed) bool { return l.Key.Neighbor.Addr == s.actors[w.bare[1]].Addr })
 	case "stored":
 		u := s.engine.Counters(s.now).Usage
 		return fmt.Sprintf("entries=%d hits=%d", u.Entries, u.Hits)
@@ -167,6 +170,17 @@ func (s *story) repeat(w words) string {
 		results = append(results, s.send(once.bare[0], once))
 	}
 	return strings.Join(slices.Compact(results), ", then ")
+}
+
+func (s *story) distrusted() string {
+	var names []string
+	for name, a := range s.actors {
+		if slices.Contains(s.engine.Counters(s.now).Distrusted, a.Addr) {
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	return cmp.Or(strings.Join(names, " "), "none")
 }
 
 // agree has an asker make comparisons that find nothing missing.
@@ -194,11 +208,11 @@ func (s *story) start(w words) {
 			rules.SetRecall(0)
 			continue
 		}
-		*map[string]*bool{"self-check": &rules.Rechecks, "join": &rules.Join, "siblings": &rules.Siblings, "route-push": &rules.RoutePush}[rule] = false
+		*map[string]*bool{"self-check": &rules.Rechecks, "join": &rules.Join, "siblings": &rules.WholeSearches, "route-push": &rules.RoutePush}[rule] = false
 	}
 	p := map[string]policy.Policy{"": gateway.Policy{}, "by-text": &byText{}, "in-turn": inTurn{}, "reach": reach.New(), "uic": uic.New(100)}[w.options["policy"]]
 	s.engine = New(Config{
-		Mode: must(ParseMode(w.bare[2])), Rules: rules, Policy: p, Parallel: s.sharded, Inside: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/16")},
+		Mode: must(ParseMode(w.bare[2])), Rules: rules, Policy: p, Inside: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/16")},
 	})
 	s.full = map[string]bool{}
 	s.actors, s.links, s.payloads = map[string]actor{}, map[string]*Link{}, map[string]bool{}

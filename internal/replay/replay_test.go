@@ -129,13 +129,34 @@ func TestCountsEqualAnIndependentDecoders(t *testing.T) {
 	}
 }
 
+func TestRecordingsSaveNoLessThanCopyByCopy(t *testing.T) {
+	// These are the bytes of frames that forward mode saved while the engine decided each copy alone.
+	for file, before := range map[string]int64{
+		"bun-plain.pcap": 16_868, "gtkg-deflate.pcap": 14_079, "gtkg-leaf-throttled.pcap": 591, "gtkg-oob.pcap": 528, "mixed-mesh.pcap": 141_383,
+	} {
+		run := kit.Must(replayWith(t, Options{Setups: setups("safe", "forward")}, kit.Must(os.ReadFile(kit.Path("testdata/"+file))))).Runs[0]
+		if run.WANBytesSaved < before || *run.Recall < 0.99 {
+			t.Errorf("%s: %d bytes saved, at a recall of %v", file, run.WANBytesSaved, *run.Recall)
+		}
+	}
+}
+
+func TestRandomAnswersToBroadSearchesAreNotTakenForSpam(t *testing.T) {
+	run := replayed(t, kit.Must(os.ReadFile(kit.Path("testdata/gtkg-random-fifty.pcap")))).Runs[0]
+	if len(run.Distrusted) > 0 || run.Cache.Hit < 250 || *run.Recall < 0.8 {
+		t.Errorf("distrusts %v, with %+v and a recall of %v", run.Distrusted, run.Cache, *run.Recall)
+	}
+}
+
 func TestSafeKeepsWhatThePapersReverseKeyLoses(t *testing.T) {
 	mesh := pcap(recording(t, "mixed-mesh.pcap"))
-	// A rough model of the same rules, made apart from this code, gave these.
+	// A rough model that decides copy by copy, made apart from this code, gave these.
 	model := []struct{ hits, recall float64 }{{373, 1}, {223, 0.73}, {265, 1}, {132, 1}}
 	modelled := setups("safe", "forward", "reverse")
 	for i := range modelled {
-		modelled[i].Config.Rules.Join, modelled[i].Config.Rules.Rechecks = false, false
+		rules := &modelled[i].Config.Rules
+		rules.Join = false
+		rules.Rechecks = false
 	}
 	for _, run := range replayed(t, mesh).Runs[:2] {
 		if *run.Recall < 0.99 || *run.EstimatedRecall < 0.99 || run.Checks.Joined == 0 || run.Checks.Rechecks == 0 {
@@ -144,7 +165,10 @@ func TestSafeKeepsWhatThePapersReverseKeyLoses(t *testing.T) {
 	}
 	r := kit.Must(replayWith(t, Options{Setups: append(setups("paper", "forward", "reverse"), modelled...)}, mesh))
 	for i, run := range r.Runs {
-		if math.Abs(float64(run.Cache.Hit)/model[i].hits-1) > 0.05 || math.Abs(*run.Recall-model[i].recall) > 0.01 {
+		// Under the safe profile, relayed searches also share answers across their hops, which the model does not.
+		excess := float64(run.Cache.Hit)/model[i].hits - 1
+		mostExcess := map[string]float64{"paper": 0.05, "safe": 0.15}[run.Profile]
+		if excess < -0.05 || excess > mostExcess || math.Abs(*run.Recall-model[i].recall) > 0.01 {
 			t.Errorf("%v: %d cache hits, recall %v", run.Label, run.Cache.Hit, *run.Recall)
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"github.com/gwproxy/gwproxy/gnutella"
 	"github.com/gwproxy/gwproxy/internal/engine"
 	"github.com/gwproxy/gwproxy/internal/engine/policies"
+	"github.com/gwproxy/gwproxy/internal/engine/recall"
 	"github.com/gwproxy/gwproxy/internal/engine/score"
 	"github.com/gwproxy/gwproxy/internal/engine/stats"
 	"github.com/gwproxy/gwproxy/internal/view/chart"
@@ -116,5 +117,6 @@ func (s span) recall() float64 {
 }
 
 func (s span) estimatedRecall() float64 {
-	return engine.Recall(s.of(func(r stats.Run) uint64 { return r.Checks.Results }), max(s.to.Checks.EstimatedLost-s.from.Checks.EstimatedLost, 0))
+	before, after := s.from.Checks, s.to.Checks
+	return recall.Tally{Results: after.CountedResults - before.CountedResults, Lost: after.EstimatedLost - before.EstimatedLost}.Recall()
 }

@@ -18,5 +18,7 @@ func (Policy) Decide(q *policy.Query, cache policy.Cache) policy.Action {
 	return policy.Answered
 }
 
-// Fork makes the policy [policy.Local].
+// Fork returns the policy itself.
+//
+// Deprecated: The engine never calls it.
 func (p Policy) Fork() policy.Policy { return p }

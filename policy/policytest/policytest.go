@@ -28,38 +28,26 @@ func Run(t *testing.T, build func() policy.Policy) {
 // forwards all else at once. One that withholds or holds queries by design need not pass.
 func Caches(t *testing.T, build func() policy.Policy) {
 	for _, rule := range slices.Sorted(maps.Keys(caching)) {
-		t.Run(rule, func(t *testing.T) { caching[rule](newWorld(t, build, false)) })
-		t.Run(rule+", sharded", func(t *testing.T) { caching[rule](newWorld(t, build, true)) })
+		t.Run(rule, func(t *testing.T) { caching[rule](newWorld(t, build)) })
 	}
 }
 
 // Safe plays seeded traffic, and checks what must hold for any policy. It does not panic, and
 // decides the same given the same. It serves only hits that a neighbor has sent, none twice, and
-// none in a way that would get a servent banned or a download lost. A [policy.Local] must also
-// decide the same when the engine forks it, as a live gateway does.
+// none in a way that would get a servent banned or a download lost.
 func Safe(t testing.TB, build func() policy.Policy) {
 	t.Helper()
 	const seeds = 40
 	for seed := range uint64(seeds) {
-		first := play(t, build, seed, false)
-		second := play(t, build, seed, false)
-		if !slices.Equal(first, second) {
+		if first := play(t, build, seed); !slices.Equal(first, play(t, build, seed)) {
 			t.Fatalf("seed %d: the same traffic was decided in two ways; a policy may use neither the clock nor chance", seed)
-		}
-		sharded := play(t, build, seed, true)
-		if !slices.Equal(first, sharded) {
-			t.Fatalf("seed %d: the policies that Fork returns decide differently from the original; each must be of the same type, and go by one neighbor's entries alone", seed)
 		}
 	}
 }
 
-// newWorld returns an engine with the policy. A sharded one forks a [policy.Local].
-func newWorld(t testing.TB, build func() policy.Policy, sharded bool) *world.World {
+func newWorld(t testing.TB, build func() policy.Policy) *world.World {
 	rules, _ := engine.Profile("safe") // it exists
-	return world.New(t, engine.Config{
-		Mode: engine.Both, Rules: rules, Policy: build(), Parallel: sharded,
-		Panicked: func(err error) { t.Error(err) },
-	})
+	return world.New(t, engine.Config{Mode: engine.Both, Rules: rules, Policy: build(), Panicked: func(err error) { t.Error(err) }})
 }
 
 // A trial is one seed's traffic, and its transcript.
@@ -70,9 +58,8 @@ type trial struct {
 	served map[string]bool // for the latest search
 }
 
-func play(t testing.TB, build func() policy.Policy, seed uint64, sharded bool) []string {
-	r := trial{World: newWorld(t, build, sharded), seed: seed}
-	random := rand.New(rand.NewPCG(seed, 0))
+func play(t testing.TB, build func() policy.Policy, seed uint64) []string {
+	r, random := trial{World: newWorld(t, build), seed: seed}, rand.New(rand.NewPCG(seed, 0))
 	draw := func(choices ...string) string { return choices[random.IntN(len(choices))] }
 	for r.MUID = range 25 {
 		asker, text, ttl := draw("ann", "bob"), draw("river", "song", "river song"), uint8(1+random.IntN(3))

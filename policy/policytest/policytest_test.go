@@ -66,14 +66,15 @@ func complaintAbout(t *testing.T, p policy.Policy) string {
 	return v.complaint
 }
 
-// wrongFork passes every query, but its forks cache.
-type wrongFork struct{}
+// inventing embeds a built-in policy, and so inherits its other methods.
+type inventing struct{ gateway.Policy }
 
-func (wrongFork) Decide(*policy.Query, policy.Cache) policy.Action { return policy.Pass }
-func (wrongFork) Fork() policy.Policy                              { return gateway.Policy{} }
+func (inventing) Decide(*policy.Query, policy.Cache) policy.Action {
+	return [2]policy.Action{policy.Pass, policy.Withhold}[rand.IntN(2)]
+}
 
-func TestSafeChecksWhatForkReturns(t *testing.T) {
-	if got := complaintAbout(t, wrongFork{}); !strings.Contains(got, "Fork returns decide differently") {
+func TestSafeRunsTheAuthorsDecideAndNotAnEmbeddedOne(t *testing.T) {
+	if got := complaintAbout(t, inventing{}); !strings.Contains(got, "two ways") {
 		t.Errorf("got %q", got)
 	}
 }

@@ -40,7 +40,9 @@ type Policy struct {
 // New returns a policy.
 func New() *Policy { return &Policy{seed: maphash.MakeSeed(), entries: map[uint64][]cachetable.Key{}} }
 
-// Fork makes the policy [policy.Local].
+// Fork returns an empty policy.
+//
+// Deprecated: The engine never calls it.
 func (*Policy) Fork() policy.Policy { return New() }
 
 // scope is what must be equal for one entry to speak for another.

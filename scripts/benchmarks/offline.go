@@ -33,7 +33,7 @@ func engineAlone() {
 		}
 	}
 	fmt.Printf("allocations to pass a frame or serve a cache hit: %d; target: 0\n", allocations)
-	compare("million cache hits a second on two cores", two, "on one", one, "at least 1.7")
+	compare("million cache hits a second on two cores", two, "on one", one, "none, since the engine has one lock")
 }
 
 // recompression plays the recording's deflated links through a gateway that caches

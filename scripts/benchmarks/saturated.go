@@ -63,11 +63,13 @@ func saturate(server *process, round func(link int) func()) float64 {
 
 var ping = gnutella.AppendFrame(nil, gnutella.MUID{}, gnutella.TypePing, 1, 0, nil)
 
-// appendBatch ends with a ping. A query's stamp says whether it is to be answered.
+// appendBatch ends with a ping. A query's stamp says whether it is to be answered, as a repeat is
+// if the cache rechecks it.
 func appendBatch(dst []byte, next func() operation, unique *uint64) []byte {
 	for range batch {
 		op, stamp := next(), uint64(0)
-		if *unique++; op.answered {
+		*unique++
+		if op.answered || op.repeat {
 			stamp = 2
 		}
 		dst = appendQuery(dst, muid(*unique, stamp), op.search)

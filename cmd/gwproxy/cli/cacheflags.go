@@ -43,14 +43,14 @@ func (c *cacheFlags) register(fs *pflag.FlagSet, defaultModes string) {
 		name, usage string
 		field       func(*rules) *bool
 	}{
-		{"strict-key", "add hops, the asker's role and, in reverse mode, the asker to the key", func(r *rules) *bool { return &r.StrictKey }},
+		{"strict-key", "add hops, the asker's role and, where the answer depends on it, the asker to the key", func(r *rules) *bool { return &r.StrictKey }},
 		{"purge", "forget a neighbor's answers when its last link closes or its QRP table changes", func(r *rules) *bool { return &r.Purge }},
 		{"confirm-silence", "serve an empty answer only after two queries met it, and never at hops 0", func(r *rules) *bool { return &r.ConfirmSilence }},
 		{"legacy-speed-only", "zero a minimum speed only towards legacy servents", func(r *rules) *bool { return &r.LegacySpeedOnly }},
 		{"fair-shares", "when the cache is full, evict from the neighbor that holds the most", func(r *rules) *bool { return &r.FairShares }},
-		{"self-check", "also forward some of the queries that are served, and mend their answers", func(r *rules) *bool { return &r.Rechecks }},
+		{"self-check", "also forward some of the searches that are served, and replace their answers", func(r *rules) *bool { return &r.Rechecks }},
 		{"join", "let a repeat wait for an answer that is still coming, and pass late hits on", func(r *rules) *bool { return &r.Join }},
-		{"siblings", "serve an answer only to an asker that is linked to the other neighbors that answered its query", func(r *rules) *bool { return &r.Siblings }},
+		{"siblings", "decide once for all the copies of a search, and keep their answers together", func(r *rules) *bool { return &r.WholeSearches }},
 		{"route-push", "serve another neighbor's hit only if a Push can be sent there, and send it", func(r *rules) *bool { return &r.RoutePush }},
 	} {
 		override(c, fs, toggle.name, "bool", parseToggle, toggle.field, toggle.usage+" (safe: true, paper: false)")

@@ -54,7 +54,7 @@ func TestDefaultsFollowFromOtherFlags(t *testing.T) {
 
 func TestFlagOverridesTheProfileInAnyOrder(t *testing.T) {
 	rules := resolveLine(t, "--inside 10.0.0.0/8 --join --profile paper").Caches[0].Config.Rules
-	if !rules.Join || rules.Siblings || rules.Lifetime != 30*time.Minute {
+	if !rules.Join || rules.WholeSearches || rules.Lifetime != 30*time.Minute {
 		t.Errorf("got %+v", rules)
 	}
 }

@@ -69,8 +69,8 @@ func TestSlowEveryPolicyStaysWithinTheCachesSize(t *testing.T) {
 		for load, play := range loads {
 			rules, o := kit.Must(engine.Profile("safe")), Defaults()
 			rules.Bytes, rules.Misses, rules.Settle, o.Fleet, o.Group = size, 100, 0, true, 0
-			before := liveHeap()
 			w := world.New(t, kit.Must(Setup(engine.Both, name, "safe", rules, o)).Config)
+			before := liveHeap()
 			play(w)
 			if grown, charged := liveHeap()-before, w.Engine.Counters(w.Now).Usage.Bytes; grown > size*11/10 || charged > size {
 				t.Errorf("%s, %s: the heap grew by %d, and %d were charged", name, load, grown, charged)

@@ -25,6 +25,8 @@ func TestOneIndexServesAllLinks(t *testing.T) {
 		w.Ask("bob-2", "river song", 2, "hit b/0 firewalled/2")
 		w.Again("bob-3", "river song", 2, "duplicate")
 		w.Again("bob-1", "river song", 2, "duplicate")
+		w.Ask("bob-3", "river song", 1, "hit b/2 firewalled/2")
+		w.Ask("bob-3", "river song", 1, "hit b/2 firewalled/2")
 		w.Ask("bob-3", "river song", 1, "rechecked b/2 firewalled/2")
 	}
 }

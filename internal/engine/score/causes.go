@@ -49,7 +49,7 @@ func (l *Link) ask(search *search, in engine.Arrival, runs runSet) (sent runSet)
 		if v.Outcome == engine.Held {
 			c.held |= bit
 		}
-		if v.Outcome == engine.Joined || v.Outcome == engine.Held {
+		if v.Delayed {
 			search.waiting |= bit
 		}
 		for reply := v.Reply; len(reply) > 0; {

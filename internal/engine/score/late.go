@@ -96,11 +96,11 @@ func (s *Scorer) playLateHits(now time.Time) {
 	}
 }
 
-// waits reports whether a query is held, or awaits a hit.
+// waits reports whether a query is undecided, or awaits a hit.
 func (s *Scorer) waits() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return len(s.awaited) > 0 || slices.ContainsFunc(s.runs, func(r *run) bool { return r.engine.Holding() })
+	return len(s.awaited) > 0 || slices.ContainsFunc(s.runs, func(r *run) bool { return r.engine.Waiting() })
 }
 
 // Finish lets time pass at the end of a capture, until nothing waits.

@@ -26,7 +26,7 @@ type letter struct {
 	frame gnutella.Frame
 }
 
-func (m *mail) courier(l *Link, run int) engine.Courier {
+func (m *mail) courier(l *Link, run int) engine.SendFunc {
 	return func(to engine.Side, f gnutella.Frame) bool {
 		m.mu.Lock()
 		defer m.mu.Unlock()

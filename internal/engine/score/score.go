@@ -63,7 +63,7 @@ func New(setups []stats.Setup) *Scorer {
 	}
 	s := &Scorer{seed: maphash.MakeSeed(), searches: searches{seed: maphash.MakeSeed()}}
 	for i, setup := range setups {
-		setup.Config.CallerTidies = true
+		setup.Config.ManualCleanup = true
 		s.runs = append(s.runs, &run{label: setup.Label, engine: engine.New(setup.Config)})
 		s.all |= 1 << i
 		s.outOfBand = s.outOfBand || setup.Config.Rules.CacheOutOfBand
@@ -199,7 +199,7 @@ func (l *Link) locked(now time.Time, step func()) {
 		s.deliverMail(now)
 	}()
 	for _, link := range links {
-		link.Tidy()
+		link.Cleanup()
 	}
 }
 

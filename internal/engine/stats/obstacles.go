@@ -1,6 +1,7 @@
 package stats
 
 import (
+	"net/netip"
 	"slices"
 	"strings"
 
@@ -42,8 +43,24 @@ func (r Report) Obstacles() []Obstacle {
 		for _, reason := range engine.Bypasses {
 			all = append(all, Obstacle{run.Bypassed[reason.String()], run.Cache.Cacheable() + run.Cache.Bypass, noun[run.Mode], bypassReasons[reason]})
 		}
+		if len(run.Distrusted) > 0 {
+			all = append(all, distrusted(run.Distrusted))
+		}
 	}
 	return all
+}
+
+func distrusted(neighbors []netip.AddrPort) Obstacle {
+	const mostNamed = 5
+	var names []string
+	for _, n := range neighbors[:min(len(neighbors), mostNamed)] {
+		names = append(names, n.String())
+	}
+	if len(neighbors) > mostNamed {
+		names = append(names, "and others")
+	}
+	why := "distrusted, for answering most searches with new results each time, as a spammer does: " + strings.Join(names, ", ")
+	return Obstacle{Count: uint64(len(neighbors)), What: "neighbors", Why: why}
 }
 
 // Present leaves out the zero counts, and puts a count of one in the singular.

@@ -5,6 +5,7 @@ package stats
 import (
 	"github.com/gwproxy/gwproxy/cachetable"
 	"github.com/gwproxy/gwproxy/internal/engine"
+	"net/netip"
 )
 
 // Report is what arrived, and what each cache made of it.
@@ -74,6 +75,8 @@ type Run struct {
 	// EstimatedRecall is the cache's own measure of Recall, or nil while it has none.
 	EstimatedRecall *float64 `json:"estimated_recall"`
 	Checks          Checks   `json:"checks"`
+	// Distrusted lists the neighbors whose answers are not cached, since they are new every time.
+	Distrusted []netip.AddrPort `json:"distrusted"`
 	// Repeated says whether any neighbor was asked a question twice that can be cached. It is nil
 	// where that is unknown.
 	Repeated *bool `json:"repeated"`
@@ -90,6 +93,9 @@ type Checks struct {
 	// Results is what askers got, and EstimatedLost what they did not.
 	Results       uint64  `json:"results"`
 	EstimatedLost float64 `json:"estimated_lost"`
+	// CountedResults is the results that the estimate of recall rests on. It leaves out repeats, and
+	// hits that nobody could be served.
+	CountedResults float64 `json:"counted_results"`
 	// RecentRecall is the estimate for the latest traffic, and TargetRecall the one to keep.
 	RecentRecall *float64 `json:"recent_recall"`
 	TargetRecall *float64 `json:"target_recall"`
@@ -143,9 +149,11 @@ func NewRun(label Label, c engine.Counters) Run {
 	}
 	if e := c.Estimate; e != nil {
 		r.EstimatedRecall = c.EstimatedRecall()
-		r.Checks.EstimatedLost = e.Lost
-		r.Checks.RecentRecall = &e.Recent
+		r.Checks.EstimatedLost = e.Total.Lost
+		r.Checks.CountedResults = e.Total.Results
+		r.Checks.RecentRecall = new(e.Recent.Recall())
 	}
+	r.Distrusted = append([]netip.AddrPort{}, c.Distrusted...) // An empty list is not null.
 	if c.Target > 0 {
 		r.Checks.TargetRecall = &c.Target
 	}

@@ -67,6 +67,7 @@ var (
 	recentRecall    = gauge("estimated_recall_recent", "The same for the latest traffic.", perRun()...)
 	targetRecall    = gauge("recall_target", "The value of --recall, unless that is off.", perRun()...)
 	checks          = counter("cache_checks", "Rechecks, comparisons and those that found results missing; repeats that joined a pending answer and those that went out after all; queries that the policy held.", perRun("event")...)
+	distrusted      = gauge("distrusted_neighbors", "Linked neighbors whose answers are not cached, because most of their results are new each time.", perRun()...)
 
 	storedEntries = gauge("cache_entries", "Entries in the cache, empty ones included.", perRun()...)
 	storedHits    = gauge("cache_stored_hits", "QueryHit messages in the cache.", perRun()...)
@@ -143,6 +144,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 				emit(m, *share, r.Mode, r.Policy)
 			}
 		}
+		emit(distrusted, float64(len(r.Distrusted)), r.Mode, r.Policy)
 		emit(storedEntries, float64(r.Stored.Entries), r.Mode, r.Policy)
 		emit(storedHits, float64(r.Stored.Hits), r.Mode, r.Policy)
 		emit(storedBytes, float64(r.Stored.Bytes), r.Mode, r.Policy)

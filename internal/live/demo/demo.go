@@ -81,15 +81,29 @@ func play(ctx context.Context, s script, mode engine.Mode, policy string, log *s
 		return stats.Report{}, nil, err
 	}
 	var clock atomic.Int64
+	decided := make(chan struct{}, 1)
 	gateway := proxy.New(proxy.Config{
 		Caches: []stats.Setup{setup},
 		Limits: proxy.DefaultLimits(), Log: log,
 		Now: func() time.Time { return time.Unix(0, clock.Load()) },
+		Decided: func(from engine.Side) {
+			if from == engine.Inside {
+				decided <- struct{}{}
+			}
+		},
 	})
 	defer gateway.Shutdown(ctx)
 
 	inside := servent.New("inside", s.files[Neighbors]...)
 	defer inside.Close()
+	// The cache decides for a whole search at its first copy. If the copies raced through the proxy,
+	// the figures would vary from run to run.
+	inside.AfterCopy = func() {
+		select {
+		case <-decided:
+		case <-ctx.Done():
+		}
+	}
 	var outside [Neighbors]*servent.Servent
 	for i := range outside {
 		outside[i] = servent.New(fmt.Sprint("neighbor ", i+1), s.files[i]...)
@@ -122,7 +136,7 @@ func play(ctx context.Context, s script, mode engine.Mode, policy string, log *s
 			return stats.Report{}, nil, fmt.Errorf("search %d: %w", i+1, err)
 		}
 	}
-	for err == nil && cache.Holding() {
+	for err == nil && cache.Waiting() {
 		err = tick()
 	}
 	for _, asker := range outside {

@@ -148,6 +148,9 @@ func (p *pump) decide(f gnutella.Frame) (forward []byte) {
 }
 
 func (p *pump) note(f gnutella.Frame, outcome engine.Outcome) {
+	if decided := p.conn.server.Decided; decided != nil && f.Type() == gnutella.TypeQuery {
+		decided(p.side)
+	}
 	if outcome.Saved() {
 		p.conn.cacheHits.Add(1)
 	}

@@ -35,6 +35,8 @@ type Config struct {
 	Log                 *slog.Logger
 	// LogQueries logs each query in a cached direction, with its text.
 	LogQueries bool
+	// Decided, unless nil, is called once the engine has handled a query from one side.
+	Decided func(from engine.Side)
 	// LogLinks logs each link when it has ended.
 	LogLinks bool
 	// KeepAlive is how long a connection may be idle before a TCP keep-alive is sent. Zero
@@ -86,7 +88,8 @@ func New(c Config) *Server {
 		s.scorer = score.NewMetered(c.Caches)
 	} else {
 		cache := c.Caches[0].Config
-		cache.Parallel, cache.Sharing, cache.Relay = true, c.Fleet != nil, c.Fleet
+		cache.Sharing = c.Fleet != nil
+		cache.Relay = c.Fleet
 		s.engine, s.wan.meter = engine.New(cache), wire.NewMeter(1, sampledLinks)
 	}
 	s.SetLimits(c.Limits)

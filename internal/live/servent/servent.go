@@ -7,7 +7,6 @@ import (
 	"context"
 	"crypto/sha256"
 	"encoding/base32"
-	"maps"
 	"net/netip"
 	"slices"
 	"strings"
@@ -26,11 +25,15 @@ const (
 
 // Servent is one node of an overlay. It is safe for concurrent use.
 type Servent struct {
+	// AfterCopy, unless nil, is called after each copy of a query that the servent sends, before it
+	// sends the next. It must be set before the first Join.
+	AfterCopy func()
+
 	name  string
 	files []string
 
 	mu      sync.Mutex
-	links   map[*Link]bool
+	links   []*Link // in the order that they joined
 	routes  *cmt.Table[route]
 	queries int
 	serving sync.WaitGroup
@@ -44,14 +47,14 @@ type route struct {
 
 // New returns a servent that shares the named files.
 func New(name string, files ...string) *Servent {
-	return &Servent{name: name, files: files, links: map[*Link]bool{}, routes: cmt.New[route](maxRoutes, routeAge, nil)}
+	return &Servent{name: name, files: files, routes: cmt.New[route](maxRoutes, routeAge, nil)}
 }
 
 // Join starts to serve a link, and closes it when it ends.
 func (s *Servent) Join(l *Link) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.links[l] = true
+	s.links = append(s.links, l)
 	s.serving.Go(func() {
 		for f, err := l.Receive(); err == nil; f, err = l.Receive() {
 			s.handle(l, f)
@@ -59,7 +62,7 @@ func (s *Servent) Join(l *Link) {
 		l.Close()
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		delete(s.links, l)
+		s.links = slices.DeleteFunc(s.links, func(other *Link) bool { return other == l })
 	})
 }
 
@@ -200,8 +203,12 @@ func (s *Servent) routeHit(f gnutella.Frame) *Link {
 
 func (s *Servent) flood(except *Link, f gnutella.Frame) {
 	for _, l := range s.allLinks() {
-		if l != except {
-			_ = l.Send(f)
+		if l == except {
+			continue
+		}
+		err := l.Send(f)
+		if err == nil && s.AfterCopy != nil {
+			s.AfterCopy()
 		}
 	}
 }
@@ -209,7 +216,7 @@ func (s *Servent) flood(except *Link, f gnutella.Frame) {
 func (s *Servent) allLinks() []*Link {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return slices.Collect(maps.Keys(s.links))
+	return slices.Clone(s.links)
 }
 
 func relayed(f gnutella.Frame) gnutella.Frame {
