@@ -15,8 +15,18 @@ var meshExperiment = Experiment{
 	Parameters: []Parameter{
 		count("seeds", 3, 1, 1, 1000, "runs of each network, with seeds from --seed on; each figure is their mean"),
 		count("minutes", 60, 15, 1, 1440, "length of a run"),
-		count("network", 0, 0, 0, float64(len(mesh.Networks)), "the number of the only network to run; 0 runs all"),
+		networkParameter,
 	},
+}
+
+var networkParameter = count("network", 0, 0, 0, float64(len(mesh.Networks)), "the number of the only network to run; 0 runs all")
+
+// networks returns those that the run is to play, and the number of the first.
+func (r *Run) networks() (networks []mesh.Network, first int) {
+	if only := r.whole("network"); only > 0 {
+		return mesh.Networks[only-1 : only], only
+	}
+	return mesh.Networks, 1
 }
 
 var meshModes = []engine.Mode{engine.Forward, engine.Reverse, engine.Both}
@@ -31,6 +41,7 @@ type meshFigure struct {
 var meshFigures = []meshFigure{
 	{"bytes_saved", "saved", "WAN bytes saved", true, func(c mesh.Comparison) *float64 { return c.BytesSaved }},
 	{"inside_recall", "inside", "recall of searches from inside", true, func(c mesh.Comparison) *float64 { return c.InsideRecall }},
+	{"inside_results", "results", "results of searches from inside, against the run without a cache", true, func(c mesh.Comparison) *float64 { return c.InsideResults }},
 	{"outside_recall", "outside", "recall of searches from outside, of the results that used to cross the gateway", true, func(c mesh.Comparison) *float64 { return c.OutsideRecall }},
 	{"cached_recall", "cached", "recall of the results that used to cross in a cached direction", true, func(c mesh.Comparison) *float64 { return c.CachedRecall }},
 	{"estimated_recall", "estimate", "the cache's own estimate of its recall", true, func(c mesh.Comparison) *float64 { return c.EstimatedRecall }},
@@ -47,12 +58,12 @@ func meshCache(mode engine.Mode) *engine.Config {
 }
 
 func runMesh(r *Run) error {
-	networks := mesh.Networks
-	first := max(r.whole("network"), 1) // the number of networks[0]
-	if r.whole("network") > 0 {
-		networks = networks[first-1 : first]
+	networks, first := r.networks()
+	var caches []*engine.Config
+	for _, mode := range meshModes {
+		caches = append(caches, meshCache(mode))
 	}
-	results := playMeshes(r, networks)
+	results := playMeshes(r, networks, caches, 1)
 
 	heading := stats.Row{}
 	for _, f := range meshFigures {
@@ -66,7 +77,7 @@ func runMesh(r *Run) error {
 		savings := chart.Series{Name: mode.String()}
 		for i, n := range networks {
 			rows = append(rows, r.addMeshFigures(first+i, n, mode, results[i][m]))
-			if saved := meanOf(results[i][m], meshFigures[0]); saved != nil {
+			if saved := meanOf(results[i][m], meshFigures[0].of); saved != nil {
 				savings.Points = append(savings.Points, chart.Point{X: float64(first + i), Y: *saved})
 			}
 		}
@@ -81,13 +92,14 @@ func runMesh(r *Run) error {
 	return nil
 }
 
-// playMeshes returns the comparisons by network, mode and seed.
-func playMeshes(r *Run, networks []mesh.Network) [][][]mesh.Comparison {
+// playMeshes returns the comparisons by network, cache and seed. The caches' policy must have no
+// state. share is this work's share of the whole run.
+func playMeshes(r *Run, networks []mesh.Network, caches []*engine.Config, share float64) [][][]mesh.Comparison {
 	seeds := r.whole("seeds")
 	lasting := minutes(r.Parameters["minutes"])
 	results := make([][][]mesh.Comparison, len(networks))
 	for i := range results {
-		for range meshModes {
+		for range caches {
 			results[i] = append(results[i], make([]mesh.Comparison, seeds))
 		}
 	}
@@ -96,10 +108,10 @@ func playMeshes(r *Run, networks []mesh.Network) [][][]mesh.Comparison {
 		i, s := job/seeds, job%seeds
 		seed := r.Seed + uint64(s)
 		uncached := mesh.Play(networks[i], seed, lasting, nil)
-		for m, mode := range meshModes {
-			results[i][m][s] = mesh.Compare(uncached, mesh.Play(networks[i], seed, lasting, meshCache(mode)))
+		for c, cache := range caches {
+			results[i][c][s] = mesh.Compare(uncached, mesh.Play(networks[i], seed, lasting, cache))
 		}
-		r.Progress(1 / float64(jobs))
+		r.Progress(share / float64(jobs))
 	})
 	return results
 }
@@ -109,31 +121,30 @@ func playMeshes(r *Run, networks []mesh.Network) [][][]mesh.Comparison {
 func (r *Run) addMeshFigures(number int, n mesh.Network, mode engine.Mode, bySeed []mesh.Comparison) stats.Row {
 	row := stats.Row{Title: fmt.Sprintf("%s, %d %s", mode, number, n.Name)}
 	for _, f := range meshFigures {
-		mean := meanOf(bySeed, f)
-		row.Cells = append(row.Cells, Figure{share: f.isShare}.format(mean))
-		if mean == nil {
+		value := meanOf(bySeed, f.of)
+		row.Cells = append(row.Cells, Figure{share: f.isShare}.format(value))
+		if value == nil {
 			continue
 		}
 		add := r.amount
 		if f.isShare {
 			add = r.share
 		}
-		add(fmt.Sprintf("%s_%s_%s", n.Name, mode, f.name), fmt.Sprintf("%s, %s: %s", n.Name, mode, f.label), *mean)
+		add(fmt.Sprintf("%s_%s_%s", n.Name, mode, f.name), fmt.Sprintf("%s, %s: %s", n.Name, mode, f.label), *value)
 	}
 	return row
 }
 
 // meanOf returns a figure's mean over the seeds that have it, or nil if none has.
-func meanOf(bySeed []mesh.Comparison, f meshFigure) *float64 {
-	var sum, n float64
+func meanOf(bySeed []mesh.Comparison, figure func(mesh.Comparison) *float64) *float64 {
+	var values []float64
 	for _, c := range bySeed {
-		if value := f.of(c); value != nil {
-			sum += *value
-			n++
+		if value := figure(c); value != nil {
+			values = append(values, *value)
 		}
 	}
-	if n == 0 {
+	if len(values) == 0 {
 		return nil
 	}
-	return new(sum / n)
+	return new(mean(values))
 }

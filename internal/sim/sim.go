@@ -26,7 +26,7 @@ type Experiment struct {
 }
 
 // Experiments lists them all.
-var Experiments = []Experiment{gatewayExperiment, dicasExperiment, superPeerExperiment, locawareExperiment, tptcExperiment, meshExperiment}
+var Experiments = []Experiment{gatewayExperiment, dicasExperiment, superPeerExperiment, locawareExperiment, tptcExperiment, meshExperiment, rulesExperiment}
 
 // Parameter is a number that an experiment takes as a flag.
 type Parameter struct {

@@ -23,6 +23,7 @@ var small = map[string]map[string]float64{
 	"superpeer": {"peers": 1000, "phases": 60_000, "super-peers": 40, "files": 1000, "file-cache": 100},
 	"tptc":      {"peers": 30, "objects": 3000, "capacity": 10, "queries": 3000, "entries": 20},
 	"mesh":      {"minutes": 2, "network": 5},
+	"rules":     {"minutes": 3, "queries": 2000, "network": 1},
 	"locaware":  {"peers": 500, "searches": 2000, "files": 1500},
 }
 

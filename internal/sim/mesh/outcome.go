@@ -59,6 +59,9 @@ type Comparison struct {
 	// CachedRecall is the same for all searchers, of the results that used to cross in a direction
 	// that is cached. EstimatedRecall is the engine's own estimate of that.
 	CachedRecall, EstimatedRecall *float64
+	// InsideResults is how many distinct results the inside searchers get, as a ratio to the run
+	// without a cache. Unlike recall, it also counts those that they get only with the cache.
+	InsideResults *float64
 	// Duplicates is how many more repeated results the inside searchers get, as a share of their
 	// distinct results.
 	Duplicates *float64
@@ -86,7 +89,7 @@ func (f fraction) value() *float64 {
 
 // Compare sets a run with a cache against the same run without one.
 func Compare(uncached, cached *Outcome) Comparison {
-	var inside, outside, inCachedDirection, duplicates, delay fraction
+	var inside, outside, inCachedDirection, results, duplicates, delay fraction
 	for i, before := range uncached.searches {
 		after := cached.searches[i]
 		for id := range before.received {
@@ -101,6 +104,7 @@ func Compare(uncached, cached *Outcome) Comparison {
 			}
 		}
 		if before.side == engine.Inside {
+			results.add(float64(len(after.received)), float64(len(before.received)))
 			duplicates.add(float64(after.duplicates()-before.duplicates()), float64(len(after.received)))
 			if len(before.received) > 0 && len(after.received) > 0 {
 				delay.add((after.firstResult - before.firstResult).Seconds(), 1)
@@ -112,6 +116,7 @@ func Compare(uncached, cached *Outcome) Comparison {
 		OutsideRecall:     outside.value(),
 		CachedRecall:      inCachedDirection.value(),
 		EstimatedRecall:   cached.counters.EstimatedRecall(),
+		InsideResults:     results.value(),
 		Duplicates:        duplicates.value(),
 		FirstResultChange: delay.value(),
 		BytesSaved:        fraction{float64(uncached.wanBytes - cached.wanBytes), float64(uncached.wanBytes)}.value(),
