@@ -211,8 +211,8 @@ func TestRelayedSearchesShareAnswersOnlyWhereTheirHopsMakeNoDifference(t *testin
 }
 
 func TestANeighborThatMakesResultsUpCostsOnlyItself(t *testing.T) {
-	play := func(spam bool) []outcomeOfTown {
-		w, stay := newTown(nil, 2), 4*time.Hour
+	play := func(spam bool, without Refinement) []outcomeOfTown {
+		w, stay := newTown(func(r *Rules) { r.Without = without }, 2), 4*time.Hour
 		honest := w.churning(&stay)
 		w.answer = func(link, text int, hops uint8) []string {
 			if spam && link == 1 {
@@ -224,7 +224,12 @@ func TestANeighborThatMakesResultsUpCostsOnlyItself(t *testing.T) {
 		got, _ := w.run(20 * time.Minute)
 		return got
 	}
-	if clean, spammed := play(false), play(true); spammed[0].saved < clean[0].saved-0.05 || spammed[0].recall < 0.99 || spammed[1].saved > 0 {
-		t.Errorf("%+v, but beside a spammer %+v", clean, spammed)
+	clean, spammed, trusting := play(false, 0), play(true, 0), play(true, Distrust)
+	t.Logf("%+v; beside a spammer %+v; if that is never distrusted %+v", clean, spammed, trusting)
+	if spammed[0].saved < clean[0].saved-0.05 || spammed[0].recall < 0.99 || spammed[1].saved > 0 {
+		t.Error("the spammer is served, or costs the other neighbor")
+	}
+	if trusting[1].saved == 0 || trusting[0].recall >= spammed[0].recall {
+		t.Error("distrust gains nothing")
 	}
 }

@@ -42,6 +42,12 @@ func (l livingTrials) best() *trial {
 	})
 }
 
+// aroundJump returns the time before churn jumps, and the first and last third of the time after.
+func (l livingTrials) aroundJump() (before, at, after span) {
+	const jumpsAt, third = trialSteps / 2, trialSteps / 6
+	return l.jump.between(0, jumpsAt), l.jump.between(jumpsAt, jumpsAt+third), l.jump.between(trialSteps-third, trialSteps)
+}
+
 func (l livingTrials) report(r *Run) {
 	figures := func(name, whose string, s span) {
 		r.share(name+"_bytes_saved", whose+": bytes of queries and hits saved", s.bytesSaved())
@@ -58,10 +64,10 @@ func (l livingTrials) report(r *Run) {
 			figures("living_"+t.policy, "living load, "+t.policy, t.measured())
 		}
 	}
-	const jumpsAt, third = trialSteps / 2, trialSteps / 6
-	figures("before_jump", "before churn jumps", l.jump.between(0, jumpsAt))
-	figures("at_jump", "just after it jumps", l.jump.between(jumpsAt, jumpsAt+third))
-	figures("after_jump", "long after it jumps", l.jump.between(trialSteps-third, trialSteps))
+	before, at, after := l.aroundJump()
+	figures("before_jump", "before churn jumps", before)
+	figures("at_jump", "just after it jumps", at)
+	figures("after_jump", "long after it jumps", after)
 	r.Notes = append(r.Notes,
 		fmt.Sprintf("The best policy is %s. The figures on a jump in churn are the default policy's: before it, and in the first and last third of the time after.", l.best().policy))
 

@@ -8,9 +8,11 @@ import (
 	"bytes"
 	"math"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 
+	"github.com/gwproxy/gwproxy/internal/engine/policies"
 	kit "github.com/gwproxy/gwproxy/internal/testing/testkit"
 )
 
@@ -89,17 +91,24 @@ func TestSlowSmallestParametersStillRun(t *testing.T) {
 
 func TestSlowCacheKeepsItsRecallAndKnowsIt(t *testing.T) {
 	t.Parallel()
-	e, r := prepare("gateway", 1, nil)
-	for _, p := range e.Parameters {
-		r.Parameters[p.Name] = p.Quick
-	}
-	got := figures(t, e, r)
-	for _, name := range []string{"default", "best", "before_jump", "after_jump"} {
-		if recall, estimate := got[name+"_recall"], got[name+"_estimated_recall"]; recall < 0.99 || recall == 1 || math.Abs(estimate-recall) > 0.01 {
+	// At the quick scale, ten minutes have too few results to measure a loss of 1%.
+	_, r := prepare("gateway", 1, map[string]float64{"queries": 200_000, "files": 130_000})
+	r.Progress = func(float64) {}
+	life := newLivingTrials(newTraffic(r, 1.03))
+	usual := life.byPolicy[slices.Index(policies.Names(), policies.Default)]
+	reach := life.byPolicy[slices.Index(policies.Names(), "reach")]
+	trials := []*trial{usual, reach, life.both, life.jump}
+	inParallel(len(trials), func(i int) { trials[i].play(r, trials[i].load, 0) })
+
+	before, at, after := life.aroundJump()
+	for name, s := range map[string]span{
+		"default": usual.measured(), "reach": reach.measured(), "both": life.both.measured(), "before the jump": before, "after the jump": after,
+	} {
+		if recall, estimate := s.recall(), s.estimatedRecall(); recall < 0.99 || recall == 1 || math.Abs(estimate-recall) > 0.01 {
 			t.Errorf("%s: recall %v, estimated at %v", name, recall, estimate)
 		}
 	}
-	if got["at_jump_recall"] >= got["after_jump_recall"] || got["after_jump_wan_query_cut"] >= got["before_jump_wan_query_cut"] {
-		t.Errorf("the cache did not pay for a jump in churn with its savings: %v", got)
+	if at.recall() >= after.recall() || after.cut() >= before.cut() {
+		t.Errorf("the cache did not pay for a jump in churn with its savings: recall %v, then %v; cut %v, then %v", at.recall(), after.recall(), before.cut(), after.cut())
 	}
 }
