@@ -111,17 +111,21 @@ func (s *Scorer) Advance(now time.Time) {
 
 // advance reports whether that has put frames on the WAN.
 func (s *Scorer) advance(now time.Time) (caused bool) {
-	// A capture can be quiet for long, but a gateway's clock would have gone on.
+	// A capture can be quiet for long, but a gateway's clock would have gone on. Only the engines that
+	// wait are told of the steps between, so that a run's figures do not depend on the other runs.
 	for next := time.Unix(0, s.advanced.Load()).Add(engine.AdvanceEvery); next.Before(now) && s.waits(); next = next.Add(engine.AdvanceEvery) {
-		caused = s.step(next) || caused
+		caused = s.step(next, (*engine.Engine).Waiting) || caused
 	}
-	return s.step(now) || caused
+	return s.step(now, func(*engine.Engine) bool { return true }) || caused
 }
 
-func (s *Scorer) step(now time.Time) (caused bool) {
+// step advances the engines that are due.
+func (s *Scorer) step(now time.Time, isDue func(*engine.Engine) bool) (caused bool) {
 	s.advanced.Store(now.UnixNano())
 	for _, r := range s.runs {
-		r.engine.Advance(now)
+		if isDue(r.engine) {
+			r.engine.Advance(now)
+		}
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
