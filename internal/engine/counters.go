@@ -18,7 +18,7 @@ const (
 	CacheHit                 // answered from the cache
 	Miss                     // forwarded for want of an answer
 	Duplicate                // dropped: the cache or the neighbor has had its MUID
-	Withheld                 // dropped by the policy's routing
+	Withheld                 // dropped by the policy's routing, or while it was delayed
 	Joined                   // waiting for an answer that is still coming, and counted again by what becomes of it
 	Rechecked                // answered from the cache, and forwarded too
 	Held                     // kept back by the policy, and counted again by what then becomes of it

@@ -81,6 +81,9 @@ type Engine struct {
 	controllers [2]*recall.Controller
 	recentTexts *recentTexts // nil unless the rules have rechecks
 	loops       loopDetector
+	// policyHasWithheld is set once the policy has dropped a query unanswered. Such a query is never
+	// compared with anything, so the loss can no longer be estimated.
+	policyHasWithheld bool
 
 	lastSet    uint32       // the number of the latest answer set
 	brokenSets []*answerSet // retired, with members that are still to be removed
@@ -187,8 +190,7 @@ func (e *Engine) Counters(now time.Time) Counters {
 	total.Usage = e.table.Usage()
 	total.Target = e.rules.Recall
 	total.Distrusted = e.peers.distrusted(now)
-	// A withheld query is never compared with anything, so its loss cannot be estimated.
-	if e.rules.checksItself() && total.Outcomes[Withheld] == 0 {
+	if e.rules.checksItself() && !e.policyHasWithheld {
 		total.Estimate = recall.EstimateOf(e.controllers[:]...)
 	}
 	return total

@@ -159,6 +159,7 @@ func (q *query) decide() Outcome {
 	case q.wants != nil:
 		return Unseen
 	case action == policy.Withhold:
+		q.engine.policyHasWithheld = true
 		return Withheld
 	case action == policy.Hold:
 		q.reply.clear()

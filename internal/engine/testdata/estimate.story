@@ -32,3 +32,12 @@ ann>spammer query 4 "c" => miss
 spammer>ann hit 4 s1,s2,s3,s4,s5 pad=300
 spammer>ann hit 4 s6,s7,s8,s9,s10 pad=300
 checks => compared=1 disagreed=1 recall=0.43
+
+# A joined query that is lost with its link does not end the estimate.
+inside bob
+link bob hub
+ann>hub query 5 "d" => miss
+bob>hub query 6 "d" => joined
+full bob>hub
+close bob hub
+checks => compared=1 disagreed=1 recall=0.43
