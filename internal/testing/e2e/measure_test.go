@@ -186,6 +186,14 @@ func TestWatchCountsDropsAndOutlivesAFlap(t *testing.T) {
 	g.signal(syscall.SIGCONT)
 	kit.Eventually(t, "drops are counted", func() bool { return g.metric("gwproxy_capture_dropped_packets_total") > 0 })
 
+	// The small buffer can have been full before the download began, so the watcher gets more to read.
+	const enough = 50 // This is more packets than neighbor discovery sends after the flap.
+	before := g.metric("gwproxy_capture_packets_total")
+	kit.Eventually(t, "packets are read again", func() bool {
+		kit.Cross(t, source, sink, "more")
+		return g.metric("gwproxy_capture_packets_total") > before+enough
+	})
+
 	// It ends by itself when the interface goes.
 	n.Gateway.Sh("ip link del lan")
 	kit.Eventually(t, "the watcher exits", g.hasExited)
