@@ -44,6 +44,8 @@ const (
 type Controller struct {
 	// recent is the faded samples as of the last update, and fresh those since.
 	recent, fresh samples
+	// combined is room for the sum of the two. It is nil until there has been an estimate.
+	combined *samples
 	// fadedLoss is the results lost by replies that have faded from recent.
 	fadedLoss float64
 	// results is all that askers have got since the start.
@@ -51,7 +53,7 @@ type Controller struct {
 	updated time.Time
 
 	// These are the outcome of the last update.
-	loss                              lossTable
+	loss                              [buckets]float64
 	level                             float64
 	threshold                         float64 // in results
 	mayLengthen, mayShorten, mayGuess bool
@@ -75,7 +77,7 @@ func (c *Controller) Delivered(results int) {
 }
 
 // Served counts a reply that has stood in for the network's answer.
-func (c *Controller) Served(r Reply) { c.fresh.buckets[r.Bucket()].served += float64(r.Weight()) }
+func (c *Controller) Served(r Reply) { c.fresh.at(r.Bucket()).served += float64(r.Weight()) }
 
 // A Comparison sets the hits that a query draws against a reply that the cache had for it. The zero
 // value compares nothing.
@@ -89,10 +91,10 @@ type Comparison struct {
 func (c *Controller) Compare(comparison *Comparison, with Reply) {
 	if comparison.Bucket == NoBucket {
 		comparison.Bucket = with.Bucket()
-		c.fresh.buckets[comparison.Bucket].comparisons++
+		c.fresh.at(comparison.Bucket).comparisons++
 	}
 	comparison.weight += with.Weight()
-	c.fresh.buckets[comparison.Bucket].compared += float64(with.Weight())
+	c.fresh.at(comparison.Bucket).compared += float64(with.Weight())
 }
 
 // Missing counts results that the compared reply lacked, and reports whether they are the first.
@@ -100,7 +102,7 @@ func (c *Controller) Missing(comparison *Comparison, results int) (isFirst bool)
 	if comparison.Bucket == NoBucket || results == 0 {
 		return false
 	}
-	c.fresh.buckets[comparison.Bucket].missing += float64(results)
+	c.fresh.at(comparison.Bucket).missing += float64(results)
 	if comparison.disagreed {
 		return false
 	}
@@ -112,8 +114,8 @@ func (c *Controller) Missing(comparison *Comparison, results int) (isFirst bool)
 // Cancel takes back a comparison whose query will not draw the network's whole answer.
 func (c *Controller) Cancel(comparison *Comparison) {
 	if comparison.Bucket != NoBucket && !comparison.disagreed {
-		c.fresh.buckets[comparison.Bucket].comparisons--
-		c.fresh.buckets[comparison.Bucket].compared -= float64(comparison.weight)
+		c.fresh.at(comparison.Bucket).comparisons--
+		c.fresh.at(comparison.Bucket).compared -= float64(comparison.weight)
 	}
 	*comparison = Comparison{}
 }
@@ -160,13 +162,18 @@ func (c *Controller) Update(now time.Time, target float64) {
 		return
 	}
 	c.recent.add(&c.fresh, 1)
-	c.recent.estimateLosses(&c.loss)
+	model := c.recent.fit()
+	for b := NoBucket + 1; b < buckets; b++ {
+		c.loss[b] = model.loss(b)
+	}
 	c.weighEvidence()
 	c.adjustThreshold(spentShare * (1 - target))
 	c.fade(elapsed)
-	c.fresh = samples{}
+	c.fresh.clear()
 	c.updated = now
 }
+
+func (c *Controller) lossOf(b Bucket) float64 { return c.loss[b] }
 
 func (c *Controller) weighEvidence() {
 	comparisons, _ := c.recent.evidence(Exact, Unconfirmed)
@@ -180,7 +187,7 @@ func (c *Controller) weighEvidence() {
 func (c *Controller) adjustThreshold(allowed float64) {
 	allowance := allowed * c.recent.results
 	if allowance > 0 && (c.mayLengthen || c.mayShorten) {
-		unspent := (allowed*c.fresh.results - c.fresh.lost(&c.loss)) / allowance
+		unspent := (allowed*c.fresh.results - c.fresh.lost(c.lossOf)) / allowance
 		step := min(max(gain*unspent, -largestFall), largestRise)
 		c.level = min(max(c.level+step, lowestLevel), highestLevel)
 	}
@@ -192,7 +199,7 @@ func (c *Controller) fade(elapsed time.Duration) {
 		return
 	}
 	kept := max(math.Exp2(-elapsed.Seconds()/halfLife.Seconds()), enoughResults/c.recent.results)
-	c.fadedLoss += (1 - kept) * c.recent.lost(&c.loss)
+	c.fadedLoss += (1 - kept) * c.recent.lost(c.lossOf)
 	c.recent.add(&c.recent, kept-1)
 }
 
@@ -218,12 +225,10 @@ type Estimate struct {
 func EstimateOf(controllers ...*Controller) *Estimate {
 	var sum Estimate
 	var comparedResults float64
-	all, loss := new(samples), new(lossTable)
 	for _, c := range controllers {
-		*all = c.recent
-		all.add(&c.fresh, 1)
-		all.estimateLosses(loss)
-		lost := all.lost(loss)
+		all := c.allSamples()
+		model := all.fit()
+		lost := all.lost(model.loss)
 		sum.Total.Results += c.results
 		sum.Total.Lost += c.fadedLoss + lost
 		sum.Recent.Results += all.results
@@ -235,4 +240,15 @@ func EstimateOf(controllers ...*Controller) *Estimate {
 		return nil
 	}
 	return &sum
+}
+
+// allSamples returns the recent and the fresh samples together. They are valid until the next call.
+func (c *Controller) allSamples() *samples {
+	if c.combined == nil {
+		c.combined = new(samples)
+	}
+	c.combined.clear()
+	c.combined.add(&c.recent, 1)
+	c.combined.add(&c.fresh, 1)
+	return c.combined
 }

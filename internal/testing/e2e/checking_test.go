@@ -40,6 +40,8 @@ func TestBadFirstAnswerIsMendedAndReported(t *testing.T) {
 	inside.ExpectCached(outside, 6, "song", "one")
 	inside.Hear(kit.Hit(6, "two"))
 
+	// The last query has joined the new answer, and counts once that has settled.
+	kit.Eventually(t, "all four cache hits are counted", func() bool { return g.stats().Runs[0].Cache.Hit == 4 })
 	run := g.stats().Runs[0]
 	if c := run.Checks; c.Rechecks != 1 || c.Disagreements != 1 || *run.EstimatedRecall > 0.9 {
 		t.Errorf("estimates %v from %+v", *run.EstimatedRecall, c)
