@@ -64,7 +64,8 @@ func TestOneNeighborCanUseTheWholeMissTable(t *testing.T) {
 	for _, inFlight := range []uint64{100, 1300} {
 		e := newEngine(Forward, func(r *Rules) { r.Misses = 1300 })
 		r := newRig(e, 1)
-		if r.learn(inFlight); r.cached(inFlight) != inFlight {
+		r.learn(inFlight)
+		if r.cached(inFlight) != inFlight {
 			t.Errorf("not all of %d are cached", inFlight)
 		}
 	}
@@ -94,7 +95,8 @@ func TestLoweredLimitsAreReached(t *testing.T) {
 	loud.learn(5000)
 	limits := e.rules.Limits
 	limits.Hits = 300
-	if e.Retune(limits, e.rules.Settle); e.Counters(loud.now).Usage.Hits != 300 || quiet.cached(100) != 100 || e.rules.Limits != limits {
+	e.Retune(limits, e.rules.Settle)
+	if e.Counters(loud.now).Usage.Hits != 300 || quiet.cached(100) != 100 || e.rules.Limits != limits {
 		t.Errorf("holds %+v", e.Counters(loud.now).Usage)
 	}
 }
@@ -121,7 +123,8 @@ func TestLongOperationsGoInSlices(t *testing.T) {
 		p := &sliceMeter{}
 		r := newRig(New(Config{Mode: Forward, Rules: must(Profile("safe")), Policy: p}), 1)
 		r.learn(entries)
-		if operation(r); p.removed < entries || p.longest > 256 {
+		operation(r)
+		if p.removed < entries || p.longest > 256 {
 			t.Errorf("%s removed %d entries, up to %d under one lock", name, p.removed, p.longest)
 		}
 	}

@@ -142,9 +142,15 @@ func TestRecordingsSaveNoLessThanCopyByCopy(t *testing.T) {
 }
 
 func TestRandomAnswersToBroadSearchesAreNotTakenForSpam(t *testing.T) {
-	run := replayed(t, kit.Must(os.ReadFile(kit.Path("testdata/gtkg-random-fifty.pcap")))).Runs[0]
-	if len(run.Distrusted) > 0 || run.Cache.Hit < 250 || *run.Recall < 0.8 {
+	caches := setups("safe", "forward", "forward")
+	caches[1].Config.Rules.Without = engine.RoutineRechecks
+	runs := kit.Must(replayWith(t, Options{Setups: caches}, kit.Must(os.ReadFile(kit.Path("testdata/gtkg-random-fifty.pcap"))))).Runs
+	if run := runs[0]; len(run.Distrusted) > 0 || run.Cache.Hit < 250 || *run.Recall < 0.8 {
 		t.Errorf("distrusts %v, with %+v and a recall of %v", run.Distrusted, run.Cache, *run.Recall)
+	}
+	t.Logf("recall is %.3f, and %.3f without routine rechecks", *runs[0].Recall, *runs[1].Recall)
+	if *runs[1].Recall > 0.5 {
+		t.Error("routine rechecks gain little")
 	}
 }
 
