@@ -23,7 +23,7 @@ type entryState struct {
 	lastForwarded int64
 	// set is the answer set that the entry belongs to. Every entry with hits has one.
 	set *answerSet
-	// extra is nil until the entry is served.
+	// extra is nil until the entry has a hit or is served.
 	extra  *extra
 	relays relayCost
 	// leader is the tag of the search whose hits the entry takes, once it is in a set.
@@ -41,7 +41,9 @@ type entryState struct {
 // extra is the part of an entry that only its use needs. It counts against the cache's size.
 type extra struct {
 	followers followerRing
-	waiters   []*delayedQuery
+	// firstFollower is room for followers, while there is only one.
+	firstFollower [1]follower
+	waiters       []*delayedQuery
 	// negative is the schedule of a negative entry, and inferred that of the replies which a policy
 	// infers from the entry.
 	negative, inferred recall.Schedule
@@ -51,7 +53,9 @@ type extra struct {
 // extraOf returns an entry's extra part. The caller must call updateSize afterwards.
 func extraOf(en *entry) *extra {
 	if en.State.extra == nil {
-		en.State.extra = new(extra)
+		x := new(extra)
+		x.followers.all = x.firstFollower[:0]
+		en.State.extra = x
 	}
 	return en.State.extra
 }
@@ -154,6 +158,8 @@ func (e *Engine) addHit(en *entry, hit cachetable.Hit, results []Result) (stored
 		return false
 	}
 	e.table.Charge(en, en.State.set.addResults(results))
+	extraOf(en) // Serving the entry then allocates nothing.
+	e.updateSize(en)
 	if e.indexer != nil && e.table.Holds(en) {
 		own := &en.Hits()[len(en.Hits())-1]
 		e.guard(func() { e.indexer.Heard(en.Key(), *own) })
